@@ -1,0 +1,32 @@
+"""How all commands speak to the terminal."""
+
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from functools import wraps
+
+from nnunet_joint.errors import hide_tracebacks
+
+
+def command(main: Callable[[], None]) -> Callable[[], None]:
+    """Show bad input, warnings and Ctrl-C as one line each."""
+
+    @wraps(main)
+    def run() -> None:
+        hide_tracebacks()
+        warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+        try:
+            main()
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            sys.exit(130)
+
+    return run
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )

@@ -1,0 +1,1 @@
+"""The joint dataset format: sources, classes, modalities and splits."""

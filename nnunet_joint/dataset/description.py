@@ -1,0 +1,140 @@
+"""What `dataset.json` says about a joint dataset. documentation/dataset-format.md specifies the file."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from nnunet_joint.errors import InputError, raise_all
+from nnunet_joint.files import read_json
+from nnunet_joint.parsing import parse, without_version
+from nnunet_joint.plugin import READER
+
+FORMAT_VERSION = 1
+FILE_ENDING = ".nii.gz"
+
+Task = Literal["tissue", "lesion"]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Scans that were labelled alike. In their label maps, 0 means "none of the classes in `annotates`"."""
+
+    role: Task
+    modalities: tuple[str, ...]
+    annotates: tuple[str, ...]
+    absent: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Case:
+    source: str
+    subject: str
+    test: bool = False
+
+
+@dataclass(frozen=True)
+class JointBlock:
+    """The `joint` key. A region is a union of classes that is scored as one."""
+
+    classes: Mapping[str, Task]
+    sources: Mapping[str, Source]
+    cases: Mapping[str, Case]
+    regions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _StockKeys:
+    channel_names: Mapping[str, str]
+    labels: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class JointDataset:
+    """A dataset's channels in order, its label values by name, and who annotates what."""
+
+    channels: tuple[str, ...]
+    labels: Mapping[str, int]
+    joint: JointBlock
+
+    @property
+    def ignore_label(self) -> int | None:
+        return self.labels.get("ignore")
+
+    def labels_of(self, task: Task) -> tuple[int, ...]:
+        return tuple(sorted(self.labels[name] for name, kind in self.joint.classes.items() if kind == task))
+
+    def source_of(self, case: str) -> Source:
+        if case not in self.joint.cases:
+            raise InputError(
+                f"dataset.json does not list the case {case} under joint, cases. "
+                "Add it there with its source and subject, or convert the dataset again."
+            )
+        return self.joint.sources[self.joint.cases[case].source]
+
+    def known_classes(self, case: str) -> list[bool]:
+        """For each output of the network: does this case's label map show every voxel of that class?"""
+        source = self.source_of(case)
+        known = {self.labels[name] for name in (*source.annotates, *source.absent)}
+        return [label in known for label in range(len(self.joint.classes) + 1)]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "channel_names": {str(index): name for index, name in enumerate(self.channels)},
+            "labels": dict(self.labels),
+            "numTraining": sum(not case.test for case in self.joint.cases.values()),
+            "file_ending": FILE_ENDING,
+            "overwrite_image_reader_writer": READER,
+            "joint": {"version": FORMAT_VERSION, **asdict(self.joint)},
+        }
+
+
+def read_dataset(path: Path) -> JointDataset:
+    return parse_dataset(read_json(path), str(path))
+
+
+def parse_dataset(content: object, where: str) -> JointDataset:
+    """Check the decoded `dataset.json` that is called `where` in errors."""
+    if not isinstance(content, Mapping) or "joint" not in content:
+        raise InputError(
+            f"{where} has no 'joint' key, so nothing says which classes each case annotates. "
+            "Make the dataset with nnUNetJoint_convert."
+        )
+    block = f"{where}, joint"
+    joint = parse(JointBlock, without_version(content["joint"], FORMAT_VERSION, block), block)
+    stock = parse(_StockKeys, {key: content[key] for key in ("channel_names", "labels") if key in content}, where)
+    indices = [str(index) for index in range(len(stock.channel_names))]
+    if not indices or set(stock.channel_names) != set(indices):
+        raise InputError(f"{where}, channel_names has the keys {list(stock.channel_names)}. Number them from 0.")
+    dataset = JointDataset(tuple(stock.channel_names[index] for index in indices), stock.labels, joint)
+    raise_all(f"{where}: {fault}" for fault in _contradictions(dataset))
+    return dataset
+
+
+def _contradictions(dataset: JointDataset) -> list[str]:
+    joint, labels = dataset.joint, dataset.labels
+    faults = []
+    if set(labels) - {"background", "ignore"} != set(joint.classes):
+        faults.append("labels and joint, classes name different classes. List each class in both.")
+    elif (
+        sorted(labels.values()) != list(range(len(labels)))
+        or labels.get("background") != 0
+        or dataset.ignore_label not in (None, len(labels) - 1)
+    ):
+        faults.append("the labels are out of order. Count from background as 0, without gaps, with ignore last.")
+    named = {f"region {name}": classes for name, classes in joint.regions.items()}
+    for name, source in joint.sources.items():
+        named[f"source {name}"] = (*source.annotates, *source.absent)
+        if both := set(source.annotates) & set(source.absent):
+            faults.append(f"source {name} has {sorted(both)} under both annotates and absent. Keep one.")
+        if dataset.channels[0] not in source.modalities or not set(source.modalities) <= set(dataset.channels):
+            faults.append(
+                f"source {name} has the modalities {list(source.modalities)}. "
+                f"Give {dataset.channels[0]} and any of the other channel_names."
+            )
+    for owner, classes in named.items():
+        if unknown := set(classes) - set(joint.classes):
+            faults.append(f"{owner} names {sorted(unknown)}, which joint, classes lacks. Correct the name.")
+    for source_name in sorted({case.source for case in joint.cases.values()} - set(joint.sources)):
+        faults.append(f"cases name the source {source_name}, which joint, sources lacks. Correct the name.")
+    return faults

@@ -1,0 +1,1 @@
+"""Scores against partial references, and pictures of results."""

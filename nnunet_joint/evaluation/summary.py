@@ -1,0 +1,38 @@
+"""nnU-Net's `summary.json`, with each case scored on the classes that its source annotates."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from nnunetv2.evaluation.evaluate_predictions import save_summary_json
+
+from nnunet_joint.dataset.description import read_dataset
+from nnunet_joint.evaluation.metrics import mean
+from nnunet_joint.files import written_atomically
+from nnunet_joint.imaging.nifti import stem
+
+
+def keep_annotated(summary: dict[str, Any], references: str, predictions: str, output: str | None) -> dict[str, Any]:
+    """Blank what nnU-Net scored against no annotation, take the means again, and save the result to `output`.
+
+    A class that is known to be absent keeps its counts, which show false positives, but has no Dice or IoU.
+    """
+    beside_references = Path(references).absolute().parent / "dataset.json"
+    dataset = read_dataset(beside_references if beside_references.exists() else Path(predictions) / "dataset.json")
+    for case in summary["metric_per_case"]:
+        source = dataset.source_of(stem(Path(case["reference_file"])) or "")
+        annotated, absent = ({dataset.labels[name] for name in names} for names in (source.annotates, source.absent))
+        for label, metrics in case["metrics"].items():
+            if label not in annotated:
+                blank: Iterable[str] = ("Dice", "IoU") if label in absent else metrics
+                metrics.update(dict.fromkeys(blank, math.nan))
+    for label, means in summary["mean"].items():
+        for name in means:
+            means[name] = mean(case["metrics"][label][name] for case in summary["metric_per_case"])
+    for name in summary["foreground_mean"]:
+        summary["foreground_mean"][name] = mean(means[name] for means in summary["mean"].values())
+    if output is not None:
+        with written_atomically(Path(output)) as temporary:
+            save_summary_json(summary, str(temporary))
+    return summary

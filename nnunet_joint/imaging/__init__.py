@@ -1,0 +1,1 @@
+"""Image files, their geometry and their intensities."""

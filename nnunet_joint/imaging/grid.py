@@ -1,0 +1,65 @@
+"""Where voxels lie in the scanner, and how to move them from one grid to another."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from nibabel import orientations
+from scipy import ndimage
+
+# Grids that differ by less than this, in voxels, differ by rounding in their headers.
+_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A file's voxel grid.
+
+    Attributes:
+        shape: In the file's axis order.
+        affine: From voxel indices to right-anterior-superior millimetres.
+        space: NIfTI's code for what those coordinates refer to: scanner, template and so on.
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    space: int = 1
+
+    @property
+    def spacing_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def canonical_spacing_mm(self) -> list[float]:
+        """In the axis order of `to_canonical`, without the noise of a header's float32."""
+        file_axes = np.argsort(orientations.io_orientation(self.affine)[:, 0])[::-1]
+        return [round(float(self.spacing_mm[axis]), 5) for axis in file_axes]
+
+    def to_canonical(self, voxels: np.ndarray) -> np.ndarray:
+        """Flip and swap axes so that they run, as nearly as they can, to superior, anterior and right."""
+        return orientations.apply_orientation(voxels, orientations.io_orientation(self.affine)).T
+
+    def from_canonical(self, voxels: np.ndarray) -> np.ndarray:
+        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), orientations.io_orientation(self.affine))
+        return orientations.apply_orientation(voxels.T, back)
+
+
+LEFT_RIGHT_AXIS = 2
+"""Of a canonical array."""
+
+
+def resample(voxels: np.ndarray, source: Grid, target: Grid, *, labels: bool = False) -> np.ndarray:
+    """Align by header: linearly, or by nearest neighbour for labels. What `source` does not cover becomes 0.
+
+    Voxels are copied exactly where the grids differ only by cropping, padding, flips or axis order.
+    """
+    mapping = np.linalg.solve(source.affine, target.affine)
+    whole = np.round(mapping)
+    corners = np.array([(*corner, 1) for corner in product(*((0, size) for size in target.shape))]).T
+    if np.abs((mapping - whole) @ corners).max() < _TOLERANCE:
+        if source.shape == target.shape and np.array_equal(whole, np.eye(4)):
+            return voxels
+        mapping, labels = whole, True
+    return ndimage.affine_transform(
+        voxels, mapping, output_shape=target.shape, order=0 if labels else 1, mode="grid-constant"
+    )

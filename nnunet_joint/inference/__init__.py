@@ -1,0 +1,1 @@
+"""What a joint model adds to nnU-Net's prediction."""

@@ -1,0 +1,117 @@
+"""The joint risk, as the paper has it and as we train it by default.
+
+Both come in two parts. `supervised` scores logits against partial labels. `consistency` carries tissue over from the
+pass on the shared modality to the pass on all modalities, for samples without tissue labels. Logits are
+(batch, class, *space); the results are scalar terms by name, whose sum is the loss.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from nnunet_joint.losses.jaccard import hard_jaccard_distance, jaccard_distance
+from nnunet_joint.losses.partial_labels import PartialLabels
+
+Terms = dict[str, Tensor]
+
+
+class Objective(Protocol):
+    trains_shared_pass: bool
+    """Whether `consistency` sends gradients through the pass on the shared modality."""
+
+    def supervised(self, logits: Tensor, target: PartialLabels) -> Terms: ...
+
+    def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms: ...
+
+
+class PaperObjective:
+    """Eq. 18 of Dorent et al. 2021, with the class weights of their section 6.2.
+
+        L = L^L(h(x_l), y_l) + L^T(h(x_l), h(x_l^T1)) + L^T(h(x_c^T1), y_c)
+
+    Each term is the Jaccard distance of a sample, averaged over the samples that it applies to.
+    """
+
+    trains_shared_pass = True
+
+    def supervised(self, logits: Tensor, target: PartialLabels) -> Terms:
+        u = _probabilities(logits) * target.scored()
+        v = torch.zeros_like(u).scatter_(1, target.index(), target.certain().to(u.dtype))
+        patients = target.lacks_tissue if target.tissue.any() else target.known.any(1)
+        terms = {}
+        for name, classes, samples in (("tissue", target.tissue, ~patients), ("lesion", target.lesion, patients)):
+            weights = _shares(classes) / 2 * target.known * samples[:, None]
+            terms[name] = jaccard_distance(u, v, weights=weights).sum() / samples.sum().clamp(min=1)
+        return terms
+
+    def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms:
+        u, v = _probabilities(logits), _probabilities(shared_logits)
+        return {"consistency": jaccard_distance(u, v, weights=_shares(target.tissue) / 2).mean()}
+
+
+class MarginalObjective:
+    """The same decomposition, made stable for small batches. documentation/method.md gives the reasons.
+
+    Jaccard is pooled over the batch and joined by cross-entropy. Label 0 is scored against the summed probability of
+    every class that it may hide. The shared pass is a fixed teacher, and only where no label speaks.
+    """
+
+    trains_shared_pass = False
+
+    def supervised(self, logits: Tensor, target: PartialLabels) -> Terms:
+        # Against hard labels, Jaccard needs only sums, which is several times cheaper than one-hot maps.
+        p, index, certain = _probabilities(logits), target.index(), target.certain()
+        scored = target.scored().to(p.dtype)
+        of_label = p.gather(1, index)
+        hidden, of_any_lesion = (torch.stack([~target.known, target.lesion & target.known], 1).to(p.dtype) @ p).split(
+            1, 1
+        )
+        likelihood = torch.where(target.unlabelled(), hidden, of_label).clamp(min=1e-20).log()
+
+        def by_class(values: Tensor) -> Tensor:
+            return p.new_zeros(p.shape[1]).index_add(0, index.flatten(), (values * certain).flatten())
+
+        predicted = ((p if scored.all() else p * scored).sum(2) * target.known).sum(0)
+        true = by_class(scored)
+        classes = hard_jaccard_distance(by_class(of_label), predicted, true)
+        # Classes of lesion can be impossible to tell apart when modalities are missing; their union still counts.
+        union = hard_jaccard_distance(
+            *(each[target.lesion].sum() for each in (by_class(of_any_lesion), predicted, true))
+        )
+        return {
+            "cross_entropy": -(likelihood * scored).sum() / scored.sum().clamp(min=1),
+            "jaccard": (classes * (_shares(target.tissue) + _shares(target.lesion) / 2)).sum() + union / 2,
+        }
+
+    def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms:
+        # Both passes choose among background and the tissues without labels, so the teacher's lesions play no part.
+        choices = (~target.known & ~target.lesion)[:, :, None]
+        where = target.unlabelled()
+        log_p, log_teacher = (
+            _flat(each).masked_fill(~choices, _NEVER).log_softmax(1) for each in (logits, shared_logits.detach())
+        )
+        teacher = log_teacher.exp() * where
+        cross_entropy = -(teacher * log_p).sum() / where.numel()
+        distance = jaccard_distance(log_p.exp() * where, teacher, weights=_shares(target.tissue), pool_batch=True)
+        return {"consistency": (cross_entropy + distance) / 2}
+
+
+OBJECTIVES: dict[str, Objective] = {"marginal": MarginalObjective(), "paper": PaperObjective()}
+
+# A logit that rules a class out. A lower one would underflow, which is slow on CPUs.
+_NEVER = -40.0
+
+
+def _flat(logits: Tensor) -> Tensor:
+    """(batch, class, voxel), in at least single precision."""
+    return logits.flatten(2).to(torch.promote_types(logits.dtype, torch.float32)).contiguous()
+
+
+def _probabilities(logits: Tensor) -> Tensor:
+    return _flat(logits).softmax(1)
+
+
+def _shares(classes: Tensor) -> Tensor:
+    """Equal weights for the chosen classes that sum to 1."""
+    return classes / classes.sum().clamp(min=1)

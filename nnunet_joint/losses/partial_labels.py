@@ -1,0 +1,55 @@
+"""Label maps that show only some classes."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+@dataclass(frozen=True)
+class PartialLabels:
+    """The labels of a batch, and what they do and do not say.
+
+    Attributes:
+        labels: Integers, (batch, *space). Negative outside the brain, which is true background. Inside it, 0 means
+            "none of the known classes". A value above the last class is nnU-Net's ignore label.
+        known: Boolean (batch, class): the classes of which `labels` shows every voxel, be there none.
+        tissue, lesion: Boolean (class,). Background is neither, and never known.
+    """
+
+    labels: Tensor
+    known: Tensor
+    tissue: Tensor
+    lesion: Tensor
+
+    def __getitem__(self, samples: Tensor) -> "PartialLabels":
+        return replace(self, labels=self.labels[samples], known=self.known[samples])
+
+    def resized(self, shape: torch.Size) -> "PartialLabels":
+        """At the resolution of a deeply supervised output."""
+        if shape == self.labels.shape[1:]:
+            return self
+        small = functional.interpolate(self.labels[:, None].float(), shape, mode="nearest-exact")
+        return replace(self, labels=small[:, 0].long())
+
+    @property
+    def lacks_tissue(self) -> Tensor:
+        """Boolean (batch,): the samples with tissue classes that no label shows."""
+        return (self.tissue & ~self.known).any(1)
+
+    def scored(self) -> Tensor:
+        """Boolean (batch, 1, voxel): all but the ignored voxels."""
+        return self.labels.flatten(1)[:, None] < len(self.tissue)
+
+    def unlabelled(self) -> Tensor:
+        """Boolean (batch, 1, voxel): the brain's voxels with label 0."""
+        return self.labels.flatten(1)[:, None] == 0
+
+    def certain(self) -> Tensor:
+        """Boolean (batch, 1, voxel): the voxels whose class is `index`."""
+        return self.scored() & ~self.unlabelled()
+
+    def index(self) -> Tensor:
+        """(batch, 1, voxel): the labels as valid indices of classes."""
+        return self.labels.flatten(1)[:, None].clamp(0, len(self.tissue) - 1)

@@ -1,0 +1,65 @@
+"""Instance normalisation that is fast on a CPU.
+
+CPU convolutions are fastest on channels-last tensors, which PyTorch's InstanceNorm copies back to channels-first.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+def channels_last(x: Tensor) -> Tensor:
+    """The same values with the channels adjacent in memory."""
+    # Going through one axis gives axes of length 1 the strides by which PyTorch recognises the layout.
+    moved = x.movedim(1, -1)
+    return moved.contiguous().view(-1).view(moved.shape).movedim(-1, 1)
+
+
+class _InstanceNorm(torch.autograd.Function):
+    """Forward as group norm with one channel a group, backward as batch norm of each sample: the faster kernels."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Tensor:
+        batch, channels = x.shape[:2]
+        y, mean, inverse_std = torch.native_group_norm(x, weight, bias, batch, channels, x[0, 0].numel(), channels, eps)
+        ctx.save_for_backward(x, weight, mean, inverse_std)
+        ctx.eps = eps
+        return y
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        x, weight, mean, inverse_std = ctx.saved_tensors
+        samples = [
+            torch.ops.aten.native_batch_norm_backward(g, s, weight, None, None, m, r, True, ctx.eps, [True] * 3)
+            for g, s, m, r in zip(channels_last(gradient).split(1), x.split(1), mean, inverse_std, strict=True)
+        ]
+        of_x, of_weight, of_bias = zip(*samples, strict=True)
+        of_x = torch.cat([sample.movedim(1, -1) for sample in of_x]).movedim(-1, 1)
+        return of_x, torch.stack(of_weight).sum(0), torch.stack(of_bias).sum(0), None
+
+
+class ChannelsLastInstanceNorm(nn.Module):
+    """Stands in for an affine InstanceNorm2d or 3d, with the same parameters and the same result."""
+
+    def __init__(self, stock: nn.InstanceNorm2d | nn.InstanceNorm3d) -> None:
+        super().__init__()
+        self.weight, self.bias, self.eps = stock.weight, stock.bias, stock.eps
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.device.type != "cpu":
+            return functional.instance_norm(x, weight=self.weight, bias=self.bias, eps=self.eps)
+        return _InstanceNorm.apply(channels_last(x), self.weight, self.bias, self.eps)
+
+
+def replace_instance_norms(network: nn.Module) -> None:
+    for parent in list(network.modules()):
+        for name, child in parent.named_children():
+            if (
+                isinstance(child, nn.InstanceNorm2d | nn.InstanceNorm3d)
+                and child.affine
+                and not child.track_running_stats
+            ):
+                setattr(parent, name, ChannelsLastInstanceNorm(child))

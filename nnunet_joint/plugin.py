@@ -1,0 +1,147 @@
+"""The one place that hooks into nnU-Net.
+
+A .pth file calls `install` when Python starts. Four functions of nnU-Net are then wrapped, in memory, as their
+modules are imported. Each wrapper passes a call straight on unless it concerns one of our classes.
+
+Every Python process of the environment runs this module, so it imports only what the interpreter has loaded already.
+"""
+
+import os
+import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from importlib.machinery import ModuleSpec
+    from types import ModuleType
+    from typing import Any
+
+    Function = Callable[..., Any]
+
+READER = "JointIO"
+PREPROCESSOR = "JointPreprocessor"
+
+# Name: (the package in which nnU-Net looks for it, our module that holds it).
+_CLASSES = {
+    READER: ("nnunetv2.imageio", "imaging.reader"),
+    PREPROCESSOR: ("nnunetv2.preprocessing", "inference.preprocessor"),
+    "JointPlannerCPU": ("nnunetv2.experiment_planning", "planning.cpu"),
+    "nnUNetTrainerJSTABL": ("nnunetv2.training.nnUNetTrainer", "training.trainers.jstabl"),
+}
+
+
+def _load(module: str, name: str) -> "Any":
+    from importlib import import_module
+
+    from nnunet_joint.errors import hide_tracebacks
+
+    hide_tracebacks()
+    return getattr(import_module(f"nnunet_joint.{module}"), name)
+
+
+def _find_class(stock: "Function") -> "Function":
+    def wrapper(folder: str, class_name: str, current_module: "str | None", *args: "Any", **kwargs: "Any") -> "Any":
+        if class_name in _CLASSES and _CLASSES[class_name][0] == current_module:
+            return _load(_CLASSES[class_name][1], class_name)
+        return stock(folder, class_name, current_module, *args, **kwargs)
+
+    return wrapper
+
+
+def _score_folder(stock: "Function") -> "Function":
+    def wrapper(
+        folder_ref: str, folder_pred: str, output_file: str, image_reader_writer: object, *args: "Any", **kwargs: "Any"
+    ) -> "Any":
+        if type(image_reader_writer).__name__ != READER:
+            return stock(folder_ref, folder_pred, output_file, image_reader_writer, *args, **kwargs)
+        summary = stock(folder_ref, folder_pred, None, image_reader_writer, *args, **kwargs)
+        return _load("evaluation.summary", "keep_annotated")(summary, folder_ref, folder_pred, output_file)
+
+    return wrapper
+
+
+def _load_pretrained(stock: "Function") -> "Function":
+    def wrapper(network: "Any", fname: str, *args: "Any", **kwargs: "Any") -> "Any":
+        for module in network.modules():
+            if type(module).__module__ == "nnunet_joint.networks.hetero_modal":
+                transfer = _load("training.pretrained", "transfer_weights")
+                return transfer(module, fname, lambda target: stock(target, fname, *args, **kwargs))
+        return stock(network, fname, *args, **kwargs)
+
+    return wrapper
+
+
+def _list_inputs(stock: "Function") -> "Function":
+    def wrapper(predictor: "Any", *args: "Any", **kwargs: "Any") -> "Any":
+        lists = stock(predictor, *args, **kwargs)
+        if predictor.plans_manager.plans.get("image_reader_writer") == READER:
+            _load("inference.inputs", "check_inputs")(lists[0], predictor.dataset_json)
+        return lists
+
+    return wrapper
+
+
+# Module of nnU-Net: (its class or None, function, wrapper).
+_HOOKS = {
+    "nnunetv2.utilities.find_class_by_name": (None, "recursive_find_python_class", _find_class),
+    "nnunetv2.evaluation.evaluate_predictions": (None, "compute_metrics_on_folder", _score_folder),
+    "nnunetv2.run.load_pretrained_weights": (None, "load_pretrained_weights", _load_pretrained),
+    "nnunetv2.inference.predict_from_raw_data": ("nnUNetPredictor", "_manage_input_and_output_lists", _list_inputs),
+}
+
+
+def _wrap(module: "ModuleType") -> None:
+    from functools import wraps
+
+    class_name, name, make_wrapper = _HOOKS[module.__name__]
+    owner = getattr(module, class_name, None) if class_name else module
+    stock = getattr(owner, name, None)
+    if stock is None:  # An nnU-Net that we do not support must still import.
+        return
+    wrapper = wraps(stock)(make_wrapper(stock))
+    setattr(owner, name, wrapper)
+    # After a late install, other modules already hold the function under its name.
+    for other_name, other in list(sys.modules.items()):
+        if other_name.startswith("nnunetv2.") and getattr(other, name, None) is stock:
+            setattr(other, name, wrapper)
+
+
+class _Loader:
+    """A module's own loader, followed by `_wrap`."""
+
+    def __init__(self, loader: "Any") -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> "Any":
+        return getattr(self._loader, name)
+
+    def exec_module(self, module: "ModuleType") -> None:
+        self._loader.exec_module(module)
+        _wrap(module)
+
+
+class _Finder:
+    def find_spec(
+        self, name: str, path: "Sequence[str] | None", target: "ModuleType | None" = None
+    ) -> "ModuleSpec | None":
+        if name not in _HOOKS:
+            return None
+        for finder in sys.meta_path:
+            if finder is not self and hasattr(finder, "find_spec"):
+                spec = finder.find_spec(name, path, target)
+                if spec is not None:
+                    spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
+                    return spec
+        return None
+
+
+def install() -> None:
+    """Hook into nnU-Net in this process, unless that is done or `nnUNetJoint_hook=0` forbids it."""
+    if os.environ.get("nnUNetJoint_hook", "").lower() in ("0", "false", "off", "no"):  # noqa: SIM112
+        return
+    if any(isinstance(finder, _Finder) for finder in sys.meta_path):
+        return
+    sys.meta_path.insert(0, _Finder())
+    for name in _HOOKS:
+        if name in sys.modules:
+            _wrap(sys.modules[name])

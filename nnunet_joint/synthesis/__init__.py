@@ -1,0 +1,1 @@
+"""Simulated artefacts and simulated scans."""

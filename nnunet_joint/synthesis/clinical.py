@@ -1,0 +1,95 @@
+"""Makes sharp, tightly stripped research scans look like a hospital's, and varies the hospital's own.
+
+Images come and go as z-scores. In between they are signals, 0 for none and 1 for average brain, because contrast,
+bias and partial volume act on a signal.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtr
+
+from nnunet_joint.imaging.intensity import OUTSIDE
+from nnunet_joint.synthesis.artefacts import bias_field, blur, smooth_field, thick_slices
+
+# A brain's standard deviation on a T1, as a share of its mean.
+_SIGNAL_PER_Z = 0.3
+
+
+def as_clinical(
+    image: np.ndarray, labels: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A T1 with tissue labels as a clinical protocol and a looser brain mask might have given it.
+
+    Returns:
+        The image, and the labels with the brain mask widened by background.
+    """
+    brain, tissue = labels != OUTSIDE, labels > 0
+    if np.count_nonzero(tissue) < 2:
+        return image, labels
+    signal = _flatten_contrast(_signal(image), tissue, rng)
+    offsets = np.append(0, rng.normal(0, 0.04, labels.max())).astype(np.float32)
+    signal += blur(offsets[labels.clip(min=0)], spacing_mm, 1.5)
+    surroundings, rim = _surroundings(brain, spacing_mm, rng)
+    signal = np.where(brain, signal, surroundings)
+    signal += np.float32(rng.uniform(0, 0.04)) * rng.standard_normal(signal.shape, np.float32)
+    if rng.random() < 0.75:
+        signal = _slice_thickly(signal, spacing_mm, rng)
+    if rng.random() < 0.4:
+        signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.4))
+    signal = bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng)
+    return _z_scores(signal, brain | rim, image[brain], rng), np.where(rim & ~brain, 0, labels)
+
+
+def as_other_scanner(
+    image: np.ndarray, brain: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+) -> np.ndarray:
+    """Any modality with another contrast curve, bias field and, at times, slice thickness."""
+    if np.count_nonzero(brain) < 2:
+        return image
+    signal = _signal(image) ** np.float32(np.exp(rng.uniform(-0.5, 0.5)))
+    if rng.random() < 0.2:
+        signal = _slice_thickly(signal * brain, spacing_mm, rng)
+    return _z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.12), rng), brain, image[brain], rng)
+
+
+def _signal(image: np.ndarray) -> np.ndarray:
+    return (1 + _SIGNAL_PER_Z * image).clip(min=0)
+
+
+def _z_scores(signal: np.ndarray, brain: np.ndarray, before: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A patch cannot be z-scored as its whole scan would be, so it gets its earlier mean and spread, roughly."""
+    inside = signal[brain]
+    gain = np.exp(rng.uniform(-0.3, 0.15)) * before.std() / max(inside.std(), 1e-3)
+    return (signal - inside.mean()) * np.float32(gain) + np.float32(before.mean() + rng.normal(0, 0.1))
+
+
+def _flatten_contrast(signal: np.ndarray, tissue: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Spin-echo scans part grey from white matter far less than MP-RAGE does, while fluid stays dark."""
+    knee = np.float32(np.quantile(signal[tissue][::7], rng.uniform(0.15, 0.45)))
+    return np.minimum(signal, knee) + np.float32(rng.uniform(0.1, 0.8)) * (signal - knee).clip(min=0)
+
+
+def _surroundings(
+    brain: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The signal around the brain, and the part that a looser mask keeps: fluid, and at times bits of skull and fat."""
+
+    def field(scale_mm: float) -> np.ndarray:
+        return smooth_field(brain.shape, spacing_mm, scale_mm, rng)
+
+    # A blurred mask falls off with distance as the normal distribution does, and it fills clefts as real masks do.
+    sigma_mm = 4.0
+    nearness = blur(brain.astype(np.float32), spacing_mm, sigma_mm)
+    width_mm = np.float32(rng.uniform(-1, 4)) + 1.5 * field(40)
+    signal = np.float32(rng.uniform(0.3, 0.65)) + 0.1 * field(10)
+    if rng.random() < 0.3:
+        leftover = (field(30) - 0.7).clip(0, 0.5) * 2
+        width_mm += 5 * leftover
+        signal += np.float32(rng.uniform(0.2, 1.5)) * leftover * (nearness < 0.2)
+    return signal, nearness > ndtr(-width_mm / sigma_mm)
+
+
+def _slice_thickly(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
+    axis = int(rng.integers(signal.ndim))
+    return thick_slices(signal, axis, rng.uniform(2, 6.5) / spacing_mm[axis], rng.random())

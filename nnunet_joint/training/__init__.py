@@ -1,0 +1,1 @@
+"""Settings, sampling, augmentation and optimisers."""

@@ -1,0 +1,32 @@
+"""What to do differently on a GPU and on a CPU."""
+
+import ctypes
+import platform
+
+import torch
+
+from nnunet_joint.training.settings import Precision
+
+
+def cpu_has_bf16() -> bool:
+    """Whether the processor computes in bfloat16. PyTorch also runs it without, far slower than float32."""
+    checks = (getattr(torch.cpu, name, None) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
+    return any(check is not None and check() for check in checks)
+
+
+def autocast_type(precision: Precision, device: torch.device) -> torch.dtype | None:
+    """The type for mixed precision, or None for float32 throughout."""
+    if precision != "auto":
+        return torch.bfloat16 if precision == "bf16" else None
+    if device.type == "cuda":
+        return torch.float16
+    return torch.bfloat16 if device.type == "cpu" and cpu_has_bf16() else None
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each large tensor to the system, which costs a page fault per 4 kB in every step."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, most_mapped_blocks = -1, -4
+        libc = ctypes.CDLL(None)
+        libc.mallopt(most_mapped_blocks, 0)
+        libc.mallopt(trim_threshold, 2**31 - 1)

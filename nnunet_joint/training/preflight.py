@@ -1,0 +1,89 @@
+"""Refuses, before any work, what a joint trainer cannot train."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.splits import make_splits, shared_subjects
+from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.files import read_json, write_json
+from nnunet_joint.plugin import PREPROCESSOR, READER
+from nnunet_joint.training.settings import Settings, plans_block, read_settings
+
+
+def check_plans(plans: PlansManager, configuration: str, path: Path) -> None:
+    if configuration not in plans.available_configurations:
+        raise InputError(
+            f"{path} has no configuration {configuration!r}. {suggestion(configuration, plans.available_configurations)}"
+        )
+    chosen = plans.get_configuration(configuration)
+    if chosen.previous_stage_name is not None:
+        raise InputError(
+            f"{path}: {configuration} is a cascade, whose second stage would learn to copy the first stage's tissue "
+            "on patients, where no label corrects it. Train 3d_fullres or 3d_lowres."
+        )
+    if plans.plans["image_reader_writer"] != READER:
+        raise InputError(
+            f"{path} was planned with the reader {plans.plans['image_reader_writer']}, which neither reorients scans "
+            f"nor allows missing modalities. Plan again where nnU-Net finds {READER}: see documentation/installation.md."
+        )
+    if chosen.preprocessor_name not in ("DefaultPreprocessor", PREPROCESSOR):
+        raise InputError(
+            f"{path} names the preprocessor {chosen.preprocessor_name}, but a joint model predicts with "
+            f"{PREPROCESSOR}. Plan again with nnU-Net's default preprocessor."
+        )
+    if not (path.parent / chosen.data_identifier).is_dir():
+        raise InputError(
+            f"{path.parent / chosen.data_identifier} does not exist. "
+            f"Run nnUNetv2_plan_and_preprocess with -c {configuration}."
+        )
+
+
+def check_fold(dataset: JointDataset, fold: int, path: Path) -> None:
+    """Write the splits if they are missing, so that nnU-Net never falls back on its random ones, and check them."""
+    if not path.exists():
+        write_json(path, make_splits(dataset.joint.cases))
+    splits = read_json(path)
+    if not 0 <= fold < len(splits):
+        raise InputError(f"{path} has the folds 0 to {len(splits) - 1}, not {fold}. Choose one of them, or all.")
+    training, validation = splits[fold]["train"], splits[fold]["val"]
+    check_cases(dataset, training, f"{path}, fold {fold}")
+    for name in validation:
+        dataset.source_of(name)
+    if shared := shared_subjects(dataset.joint.cases, training, validation):
+        raise InputError(
+            f"{path}, fold {fold} trains and validates on {shared[0]}. Keep a subject's scans on one side."
+        )
+
+
+def check_cases(dataset: JointDataset, training: Sequence[str], where: str) -> None:
+    annotated = {name for case in training for name in dataset.source_of(case).annotates}
+    if missing := [name for name in dataset.joint.classes if name not in annotated]:
+        raise InputError(f"{where} has no training case that annotates {', '.join(missing)}. Add such cases.")
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=False)
+    except Exception as error:  # Unpickling a damaged file can raise anything.
+        cause = str(error).partition("\n")[0][:80]
+        raise InputError(f"{path} cannot be loaded ({cause}). Copy the checkpoint again.") from None
+    if not isinstance(checkpoint, dict) or "network_weights" not in checkpoint:
+        raise InputError(f"{path} holds no network_weights. Give a checkpoint of nnU-Net.")
+    return checkpoint
+
+
+def resumed_settings(path: Path) -> Settings:
+    """The settings with which a checkpoint goes on: its own, under those of the environment."""
+    plans = read_checkpoint(path)["init_args"]["plans"]
+    settings, optimiser = read_settings(plans, str(path)), plans_block(plans, str(path))["optimiser"]
+    if settings.optimiser != optimiser:
+        raise InputError(
+            f"{path} holds the state of the optimiser {optimiser}, not {settings.optimiser}. "
+            "Remove that setting, or start a new run with -pretrained_weights."
+        )
+    return settings

@@ -1,0 +1,71 @@
+"""The passes through the network that one batch needs, and the loss terms that they give."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.losses.objectives import Objective, Terms
+from nnunet_joint.losses.partial_labels import PartialLabels
+
+
+@dataclass(frozen=True)
+class Batch:
+    data: Tensor
+    present: Tensor
+    target: PartialLabels
+
+    @classmethod
+    def from_loader(cls, batch: Mapping[str, Any], dataset: JointDataset, device: torch.device) -> "Batch":
+        data, present, labels, known = (
+            batch[key].to(device, non_blocking=True) for key in ("data", "present", "target", "known")
+        )
+        tissue, lesion = (
+            torch.tensor([label in members for label in range(known.shape[1])], device=device)
+            for members in (dataset.labels_of("tissue"), dataset.labels_of("lesion"))
+        )
+        return cls(data, present, PartialLabels(labels.long(), known, tissue, lesion))
+
+
+def joint_risk(
+    network: nn.Module,
+    batch: Batch,
+    objective: Objective,
+    *,
+    with_consistency: bool,
+    autocast: Callable[[], AbstractContextManager[Any]],
+) -> tuple[Terms, Tensor]:
+    """The loss terms of a deeply supervised network, and its logits at full resolution.
+
+    Only the network runs under `autocast`: sums over a patch overflow half precision.
+    """
+    count = len(batch.data)
+    taught = batch.target.lacks_tissue & batch.present[:, 1:].any(1) & with_consistency
+    shared_only = batch.present[taught] & (torch.arange(batch.present.shape[1], device=taught.device) == 0)
+    with autocast():
+        if objective.trains_shared_pass:
+            both = network(torch.cat([batch.data, batch.data[taught]]), torch.cat([batch.present, shared_only]))
+            outputs, shared = [logits[:count] for logits in both], both[0][count:]
+        else:
+            # The teacher goes first, so that its activations are freed before the student's are kept.
+            with torch.no_grad():
+                shared = network(batch.data[taught], shared_only)[0] if len(shared_only) else None
+            outputs = network(batch.data, batch.present)
+
+    terms: Terms = {}
+    for logits, weight in zip(outputs, supervision_weights(len(outputs)), strict=True):
+        for name, value in objective.supervised(logits, batch.target.resized(logits.shape[2:])).items():
+            terms[name] = terms.get(name, 0) + weight * value
+    if len(shared_only):
+        terms |= objective.consistency(outputs[0][taught], shared, batch.target[taught])
+    return terms, outputs[0]
+
+
+def supervision_weights(outputs: int) -> list[float]:
+    """nnU-Net's: halved with each resolution, and for the coarsest just enough that DDP finds its head in use."""
+    weights = [0.5**level for level in range(outputs - 1)] + [1e-6]
+    return [weight / sum(weights) for weight in weights]

@@ -1,0 +1,56 @@
+"""The settings of a training run. documentation/training.md describes each."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any, Literal
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.parsing import Between, parse, without_version
+
+FORMAT_VERSION = 1
+"""Of the plans' `joint` block, and so of a trained model."""
+
+VARIABLE = "nnUNetJoint_settings"
+
+Count = Annotated[int, Between(1)]
+Share = Annotated[float, Between(0, 1)]
+Optimiser = Literal["sgd", "adamw", "muon"]
+Precision = Literal["auto", "fp32", "bf16"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    num_epochs: Count = 1000
+    num_iterations_per_epoch: Count = 250
+    num_val_iterations_per_epoch: Count | None = None
+    objective: Literal["marginal", "paper"] = "marginal"
+    consistency_start: Share = 0.15
+    modality_dropout: Share = 0.25
+    shared_only: Share = 0.25
+    clinical_augmentation: Share = 0.75
+    optimiser: Optimiser = "sgd"
+    initial_lr: Annotated[float, Between(0)] | None = None
+    precision: Precision = "auto"
+    seed: Annotated[int, Between(0, 2**31)] | None = None
+
+    def to_block(self) -> dict[str, Any]:
+        return {"version": FORMAT_VERSION, **asdict(self)}
+
+
+def plans_block(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """The settings that plans hold, once their format version is known to be readable."""
+    return without_version(plans.get("joint", {}), FORMAT_VERSION, f"{where}, joint")
+
+
+def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
+    """The defaults, then the `joint` block of the plans that are called `where`, then the environment's JSON."""
+    planned = plans_block(plans, where)
+    parse(Settings, planned, f"{where}, joint")
+    text = os.environ.get(VARIABLE, "").strip() or "{}"
+    try:
+        given = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"""{VARIABLE} is not JSON ({error}). Write it as '{{"num_epochs": 10}}'.""") from None
+    return parse(Settings, planned | without_version(given, FORMAT_VERSION, VARIABLE), VARIABLE)

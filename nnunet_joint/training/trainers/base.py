@@ -1,0 +1,204 @@
+"""What every joint trainer changes in nnU-Net's: settings, batches, steps, scores and checkpoints."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from batchgenerators.dataloading.nondet_multi_threaded_augmenter import NonDetMultiThreadedAugmenter
+from batchgenerators.dataloading.single_threaded_augmenter import SingleThreadedAugmenter
+from nnunetv2.paths import nnUNet_preprocessed
+from nnunetv2.training.data_augmentation.compute_initial_patch_size import get_patch_size
+from nnunetv2.training.lr_scheduler.polylr import PolyLRScheduler
+from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
+from nnunetv2.utilities.default_n_proc_DA import get_allowed_n_proc_DA
+from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
+from torch import Tensor
+
+from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.evaluation.pseudo_dice import hard_counts
+from nnunet_joint.files import written_atomically
+from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
+from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.plugin import PREPROCESSOR
+from nnunet_joint.training import hardware, preflight
+from nnunet_joint.training.augmentation import Augmentation, keeping_brain_mask
+from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
+from nnunet_joint.training.risk import Batch
+from nnunet_joint.training.sampling import JointLoader, standardised
+from nnunet_joint.training.settings import Settings, read_settings
+
+# Scans are reoriented, so heads differ by no more than a tilt.
+_ROTATION = (-np.radians(20), np.radians(20))
+
+
+class JointTrainer(nnUNetTrainer):
+    """nnU-Net's trainer on a joint dataset. A subclass supplies the network and `risk`."""
+
+    dataset_class: Any
+
+    def __init__(
+        self,
+        plans: dict[str, Any],
+        configuration: str,
+        fold: int | str,
+        dataset_json: dict[str, Any],
+        device: torch.device = torch.device("cuda"),  # noqa: B008 (nnU-Net's signature)
+    ) -> None:
+        folder = Path(nnUNet_preprocessed) / plans["dataset_name"]
+        plans_file = folder / f"{plans['plans_name']}.json"
+        self.dataset = parse_dataset(dataset_json, str(folder / "dataset.json"))
+        settings = read_settings(plans, str(plans_file))
+        preflight.check_plans(PlansManager(plans), configuration, plans_file)
+        if isinstance(fold, int):
+            preflight.check_fold(self.dataset, fold, folder / "splits_final.json")
+        # Prediction never builds a trainer: it learns of our preprocessor from the plans that are saved with the model.
+        plans["configurations"][configuration] |= {"preprocessor_name": PREPROCESSOR, "next_stage": None}
+        plans.setdefault("continue_training", False)
+        super().__init__(plans, configuration, fold, dataset_json, device)
+        self._adopt(settings)
+        self._step_in_epoch = 0
+
+    def risk(self, batch: Batch) -> tuple[Terms, Tensor]:
+        """The terms of the loss, and the logits at full resolution."""
+        raise NotImplementedError
+
+    @property
+    def progress(self) -> float:
+        """The share of the schedule that is done."""
+        return (self.current_epoch + self._step_in_epoch / self.num_iterations_per_epoch) / self.num_epochs
+
+    def autocast(self) -> torch.autocast:
+        dtype = hardware.autocast_type(self.settings.precision, self.device)
+        return torch.autocast(self.device.type, dtype, enabled=dtype is not None)
+
+    def _adopt(self, settings: Settings) -> None:
+        self.settings = settings
+        self.plans_manager.plans["joint"] = settings.to_block()
+        self.num_epochs = settings.num_epochs
+        self.num_iterations_per_epoch = settings.num_iterations_per_epoch
+        self.num_val_iterations_per_epoch = settings.num_val_iterations_per_epoch or max(
+            1, settings.num_iterations_per_epoch // 10
+        )
+        self.initial_lr = DEFAULT_LR[settings.optimiser] if settings.initial_lr is None else settings.initial_lr
+        self.save_every = min(50, max(1, settings.num_epochs // 20))
+
+    def initialize(self) -> None:
+        if self.device.type == "cpu":
+            hardware.keep_freed_memory()
+        if self.settings.seed is not None:
+            torch.manual_seed(self.settings.seed)
+        super().initialize()
+
+    def _build_loss(self) -> None:
+        """`risk` takes the place of nnU-Net's loss module."""
+
+    def configure_optimizers(self) -> tuple[torch.optim.Optimizer, PolyLRScheduler]:
+        optimiser = build_optimiser(self.settings.optimiser, self.network, self.initial_lr)
+        return optimiser, PolyLRScheduler(optimiser, self.initial_lr, self.num_epochs)
+
+    def plot_network_architecture(self) -> None:
+        """nnU-Net's tracer cannot follow the choice of stems."""
+
+    def configure_rotation_dummyDA_mirroring_and_inital_patch_size(
+        self,
+    ) -> tuple[tuple[float, float], bool, np.ndarray, tuple[int, ...]]:
+        """Mirror left and right only: a brain is never upside down or back to front."""
+        _, in_plane_only, _, _ = super().configure_rotation_dummyDA_mirroring_and_inital_patch_size()
+        patch_size = self.configuration_manager.patch_size
+        initial_patch_size = get_patch_size(patch_size, _ROTATION, _ROTATION, _ROTATION, (0.85, 1.25))
+        if in_plane_only:
+            initial_patch_size[0] = patch_size[0]
+        axis = self.plans_manager.transpose_forward.index(LEFT_RIGHT_AXIS) - (3 - len(patch_size))
+        self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 else None
+        return _ROTATION, in_plane_only, initial_patch_size, self.inference_allowed_mirroring_axes or ()
+
+    def get_dataloaders(self) -> tuple[Any, Any]:
+        if self.settings.seed is not None:
+            np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])
+        patch_size = self.configuration_manager.patch_size
+        rotation, in_plane_only, initial_patch_size, mirror_axes = (
+            self.configure_rotation_dummyDA_mirroring_and_inital_patch_size()
+        )
+        stock = self.get_training_transforms(patch_size, rotation, None, mirror_axes, in_plane_only)
+        augmentation = Augmentation(keeping_brain_mask(stock), self.configuration_manager.spacing, self.settings)
+        training, validation = self.get_tr_and_val_datasets()
+        preflight.check_cases(self.dataset, training.identifiers, self.preprocessed_dataset_folder)
+        # On a CPU, workers would take the cores that the network needs.
+        wanted = self.device.type != "cpu" or "nnUNet_n_proc_DA" in os.environ
+        workers = get_allowed_n_proc_DA() if wanted else 0
+        return (
+            self._batches(training, initial_patch_size, augmentation, workers),
+            self._batches(validation, patch_size, None, (workers + 1) // 2),
+        )
+
+    def _batches(self, cases: Any, crop_size: Sequence[int], augmentation: Augmentation | None, workers: int) -> Any:
+        patch_size = self.configuration_manager.patch_size
+        loader = JointLoader(
+            cases, self.dataset, self.batch_size, crop_size, patch_size, self.label_manager, augmentation
+        )
+        if workers == 0:
+            return SingleThreadedAugmenter(loader, None)
+        seeds = np.random.randint(2**31, size=workers).tolist()
+        batches = NonDetMultiThreadedAugmenter(
+            loader, None, workers, max(6, workers // 2), seeds, pin_memory=self.device.type == "cuda", wait_time=0.002
+        )
+        next(batches)  # Start the workers now, as nnU-Net does, before the network has threads of its own.
+        return batches
+
+    def on_train_epoch_start(self) -> None:
+        self._step_in_epoch = 0
+        super().on_train_epoch_start()
+
+    def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        # A short run has too few epochs for a rate that changes once in each.
+        self.lr_scheduler.step(self.progress * self.num_epochs)
+        self.optimizer.zero_grad(set_to_none=True)
+        terms, _ = self.risk(Batch.from_loader(batch, self.dataset, self.device))
+        loss = torch.stack(list(terms.values())).sum()
+        scaler = self.grad_scaler or torch.GradScaler(enabled=False)
+        scaler.scale(loss).backward()
+        scaler.unscale_(self.optimizer)
+        torch.nn.utils.clip_grad_norm_(self.network.parameters(), 12)
+        scaler.step(self.optimizer)
+        scaler.update()
+        self._step_in_epoch += 1
+        return {"loss": loss.item(), "terms": {name: value.item() for name, value in terms.items()}}
+
+    def on_train_epoch_end(self, train_outputs: list[dict[str, Any]]) -> None:
+        super().on_train_epoch_end([{"loss": step["loss"]} for step in train_outputs])
+        steps = [step["terms"] for step in train_outputs]
+        names = dict.fromkeys(name for terms in steps for name in terms)
+        means = (f"{name} {np.mean([terms[name] for terms in steps if name in terms]):.4f}" for name in names)
+        self.print_to_log_file("Loss terms:", ", ".join(means))
+
+    def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        parsed = Batch.from_loader(batch, self.dataset, self.device)
+        terms, logits = self.risk(parsed)
+        hits, false_alarms, misses = (count[1:].cpu().numpy() for count in hard_counts(logits, parsed.target))
+        loss = sum(value.item() for value in terms.values())
+        return {"loss": loss, "tp_hard": hits, "fp_hard": false_alarms, "fn_hard": misses}
+
+    def perform_actual_validation(self, save_probabilities: bool = False) -> None:
+        stock = self.dataset_class
+        self.dataset_class = standardised(stock)
+        try:
+            super().perform_actual_validation(save_probabilities)
+        finally:
+            self.dataset_class = stock
+
+    def save_checkpoint(self, filename: str) -> None:
+        if self.local_rank != 0 or self.disable_checkpointing:
+            super().save_checkpoint(filename)
+            return
+        with written_atomically(Path(filename)) as temporary:
+            super().save_checkpoint(str(temporary))
+
+    def load_checkpoint(self, filename_or_checkpoint: str) -> None:
+        """`--c` and `--val` go on with the settings of the checkpoint, under those of the environment."""
+        if not self.was_initialized:
+            self._adopt(preflight.resumed_settings(Path(filename_or_checkpoint)))
+        super().load_checkpoint(filename_or_checkpoint)
+        self.my_init_kwargs["plans"]["joint"] = self.settings.to_block()
