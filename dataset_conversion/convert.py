@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dataset_conversion.inventory import CaseFiles, SourceFolder, describe, find_cases
+from dataset_conversion.inventory import CaseFiles, SourceFolder, describe, find_cases, warn_of_missing_modalities
 from dataset_conversion.layout import LABELS
 from nnunet_joint.dataset.description import FILE_ENDING, JointDataset
 from nnunet_joint.dataset.splits import make_splits
@@ -38,6 +38,7 @@ def convert(folders: Sequence[SourceFolder], target: Path) -> JointDataset:
     """Write the joint dataset of these sources to the new folder `target`."""
     cases = find_cases(folders)
     dataset = describe(cases)
+    warn_of_missing_modalities(cases, dataset)
 
     def fault_of(entry: CaseFiles) -> str | None:
         try:

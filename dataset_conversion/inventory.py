@@ -1,6 +1,7 @@
 """From source folders to the cases, channels and labels of a dataset, without opening an image."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -89,6 +90,17 @@ def describe(cases: dict[str, CaseFiles]) -> JointDataset:
     regions = {name: members for name, members in REGIONS.items() if set(members) <= set(classes)}
     labels = {name: value for value, name in enumerate(("background", *classes))}
     return JointDataset(modalities(), labels, JointBlock(classes, sources, records, regions))
+
+
+def warn_of_missing_modalities(cases: dict[str, CaseFiles], dataset: JointDataset) -> None:
+    """A case may lack a modality, but a misnamed file looks just the same."""
+    for name, source in dataset.joint.sources.items():
+        members = {case: entry.files for case, entry in cases.items() if entry.case.source == name}
+        for modality in source.modalities:
+            if lacking := [case for case, files in members.items() if modality not in files]:
+                warnings.warn(
+                    f"{len(lacking)} of {len(members)} cases lack {modality}, such as {lacking[0]}.", stacklevel=2
+                )
 
 
 def _name(source: str, identifier: str) -> str:

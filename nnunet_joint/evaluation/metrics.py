@@ -32,3 +32,11 @@ def hd95(prediction: np.ndarray, reference: np.ndarray, spacing_mm: Sequence[flo
         float(np.percentile(ndimage.distance_transform_edt(~to, sampling=spacing_mm)[start], 95))
         for start, to in ((one, other), (other, one))
     )
+
+
+def dice_outside(
+    prediction: np.ndarray, reference: np.ndarray, lesion: np.ndarray, labels: Iterable[int]
+) -> list[float]:
+    """Each label's Dice between two label maps, leaving out the voxels of a lesion."""
+    predicted, true = prediction[~lesion], reference[~lesion]
+    return [dice(predicted == label, true == label) for label in labels]

@@ -18,6 +18,8 @@ from nnunet_joint.imaging.grid import Grid
 ENDINGS = (".nii.gz", ".nii")
 MAX_VOXELS = 2**29
 """A whole head at 0.3 mm has fewer."""
+MIN_EXTENT_MM, MAX_EXTENT_MM = 1, 3000
+"""A scan outside these has the wrong unit, and resampling it would exhaust memory or leave nothing."""
 
 _MM_PER_UNIT_CODE = {1: 1000.0, 3: 0.001}
 
@@ -90,7 +92,8 @@ def _decode(stream: IO[bytes], path: Path) -> tuple[np.ndarray, Grid]:
     content = stream.read(size)
     if len(content) < size:
         raise EOFError
-    stream.read(1)  # Reaching the end is what makes gzip compare its checksum.
+    while stream.read(2**20):  # Reaching the end is what makes gzip compare its checksum.
+        pass
     voxels = np.frombuffer(content, stored).reshape(grid.shape, order="F").astype(np.float32)
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0):
@@ -108,12 +111,18 @@ def _grid(header: nibabel.Nifti1Header, path: Path) -> Grid:
     if not forms:
         raise InputError(f"{path} states no orientation (its qform and sform codes are 0). Export it again with one.")
     affine, space = forms[0]
-    volumes = [np.linalg.det(form[:3, :3]) if np.isfinite(form).all() else 0 for form, _ in forms]
-    if volumes[0] == 0:
+    affine[:3] *= _MM_PER_UNIT_CODE.get(int(header["xyzt_units"]) % 8, 1.0)
+    grid = Grid(tuple(int(size) for size in shape[:3]), affine, int(space))
+    # The determinant of unit axes is 1 at right angles, and 0 if they lie in a plane.
+    if not np.isfinite(affine).all() or abs(np.linalg.det(affine[:3, :3])) <= 0.1 * grid.spacing_mm.prod():
         raise InputError(f"{path} has a degenerate voxel grid in its header. Export it again.")
-    if volumes[0] * volumes[-1] < 0:
+    extent_mm = (grid.spacing_mm * grid.shape).max()
+    if not MIN_EXTENT_MM <= extent_mm <= MAX_EXTENT_MM:
+        raise InputError(
+            f"{path} claims to be {extent_mm:.3g} mm across. Correct the voxel size or unit in its header."
+        )
+    if np.linalg.det(affine) * np.linalg.det(forms[-1][0]) < 0:
         raise InputError(
             f"{path} has a qform and an sform that disagree on left and right. Copy the correct one over the other."
         )
-    mm = _MM_PER_UNIT_CODE.get(int(header["xyzt_units"]) % 8, 1.0)
-    return Grid(tuple(int(size) for size in shape[:3]), np.diag([mm, mm, mm, 1]) @ affine, int(space))
+    return grid

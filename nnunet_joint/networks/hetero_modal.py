@@ -1,5 +1,6 @@
 """jSTABL's network (Dorent et al. 2021, section 3.4) on one of nnU-Net's U-Nets."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.networks.normalisation import channels_last, replace_instance_norms
+from nnunet_joint.networks.cpu_layers import channels_last, use_fast_layers
 
 BACKGROUND = -4.0
 """The z-score that the layers see outside the brain: darker than any tissue, where nnU-Net's 0 is average tissue."""
@@ -18,17 +19,23 @@ class HeteroModalUNet(nn.Module):
 
     Their features are averaged where a sample has more than the shared modality. The backbone's own first block is
     the stem for all modalities, so `encoder` and `decoder` keep the keys that they have in a stock checkpoint.
+
+    Args:
+        overlays: Classes that lie over the others, as lesions lie over tissue. The other logits are normalised
+            among themselves, so that P(lesion) and P(tissue | no lesion) come from separate outputs, and a lesion
+            label has no say in which tissue is likeliest.
     """
 
-    def __init__(self, backbone: Any) -> None:
+    def __init__(self, backbone: Any, overlays: Sequence[int] = ()) -> None:
         super().__init__()
         if not hasattr(getattr(backbone, "encoder", None), "stages") or not hasattr(backbone, "decoder"):
             raise InputError(
                 f"The plans name the network {type(backbone).__name__}, which has no encoder stages and decoder. "
                 "Plan with nnU-Net's default planner, a residual-encoder planner or JointPlannerCPU."
             )
-        replace_instance_norms(backbone)
+        use_fast_layers(backbone)
         self.encoder, self.decoder = backbone.encoder, backbone.decoder
+        self.overlays = tuple(overlays)
         self.shared_stem = deepcopy(self._blocks()[0])
         first = _first_convolution(self.shared_stem)
         first.in_channels, first.weight = 1, nn.Parameter(first.weight.detach()[:, :1].clone())
@@ -44,7 +51,9 @@ class HeteroModalUNet(nn.Module):
             present = x.flatten(2).ne(0).any(2)
         brain = x[:, :1] != 0
         logits = self.decoder(self.encode(x, present, brain))
-        return logits if self.training or isinstance(logits, list) else _background_outside(logits, brain)
+        if isinstance(logits, list):
+            return [self._factorised(each) for each in logits]
+        return self._factorised(logits) if self.training else _background_outside(self._factorised(logits), brain)
 
     def encode(self, x: Tensor, present: Tensor, brain: Tensor) -> list[Tensor]:
         """The features of each encoder stage."""
@@ -61,6 +70,15 @@ class HeteroModalUNet(nn.Module):
         weights = self._blocks()[0].state_dict()
         for key, own in self.shared_stem.state_dict().items():
             own.copy_(weights[key] if weights[key].shape == own.shape else weights[key][:, :1])
+
+    def _factorised(self, logits: Tensor) -> Tensor:
+        if not self.overlays:
+            return logits
+        maps = logits.contiguous().unbind(1)
+        beneath = iter(
+            torch.stack([m for c, m in enumerate(maps) if c not in self.overlays], 1).log_softmax(1).unbind(1)
+        )
+        return torch.stack([m if c in self.overlays else next(beneath) for c, m in enumerate(maps)], 1)
 
     def _blocks(self) -> list[nn.Module]:
         """The encoder in order. A residual encoder has a stem before its stages; a plain one has not."""

@@ -24,7 +24,7 @@ def blur(image: np.ndarray, spacing_mm: Sequence[float], sigma_mm: float) -> np.
 
 def bias_field(image: np.ndarray, spacing_mm: Sequence[float], strength: float, rng: np.random.Generator) -> np.ndarray:
     """Multiply by a coil's slowly varying gain, whose logarithm has about the standard deviation `strength`."""
-    return image * np.exp(np.float32(strength) * smooth_field(image.shape, spacing_mm, 70, rng))
+    return image * np.exp(np.float32(strength) * smooth_field(image.shape, spacing_mm, 100, rng))
 
 
 def thick_slices(image: np.ndarray, axis: int, thickness: float, offset: float = 0.0) -> np.ndarray:

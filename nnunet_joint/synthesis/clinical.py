@@ -14,6 +14,7 @@ from nnunet_joint.synthesis.artefacts import bias_field, blur, smooth_field, thi
 
 # A brain's standard deviation on a T1, as a share of its mean.
 _SIGNAL_PER_Z = 0.3
+_BRIGHTEST_FLUID = 0.7
 
 
 def as_clinical(
@@ -27,7 +28,8 @@ def as_clinical(
     brain, tissue = labels != OUTSIDE, labels > 0
     if np.count_nonzero(tissue) < 2:
         return image, labels
-    signal = _flatten_contrast(_signal(image), tissue, rng)
+    signal, labels = _atrophy(_signal(image), labels, spacing_mm, rng)
+    signal = _flatten_contrast(signal, tissue, rng)
     offsets = np.append(0, rng.normal(0, 0.04, labels.max())).astype(np.float32)
     signal += blur(offsets[labels.clip(min=0)], spacing_mm, 1.5)
     surroundings, rim = _surroundings(brain, spacing_mm, rng)
@@ -37,7 +39,7 @@ def as_clinical(
         signal = _slice_thickly(signal, spacing_mm, rng)
     if rng.random() < 0.4:
         signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.4))
-    signal = bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng)
+    signal = bias_field(signal, spacing_mm, rng.uniform(0, 0.2), rng)
     return _z_scores(signal, brain | rim, image[brain], rng), np.where(rim & ~brain, 0, labels)
 
 
@@ -50,7 +52,7 @@ def as_other_scanner(
     signal = _signal(image) ** np.float32(np.exp(rng.uniform(-0.5, 0.5)))
     if rng.random() < 0.2:
         signal = _slice_thickly(signal * brain, spacing_mm, rng)
-    return _z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.12), rng), brain, image[brain], rng)
+    return _z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.25), rng), brain, image[brain], rng)
 
 
 def _signal(image: np.ndarray) -> np.ndarray:
@@ -64,10 +66,30 @@ def _z_scores(signal: np.ndarray, brain: np.ndarray, before: np.ndarray, rng: np
     return (signal - inside.mean()) * np.float32(gain) + np.float32(before.mean() + rng.normal(0, 0.1))
 
 
+def _atrophy(
+    signal: np.ndarray, labels: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Patients are older than most controls: widen the sulci, and the classes that are as dark as fluid."""
+    means = {int(label): signal[labels == label].mean() for label in np.flatnonzero(np.bincount(labels[labels > 0]))}
+    fluids = [label for label, mean in means.items() if mean < _BRIGHTEST_FLUID]
+    solid = (labels > 0) & ~np.isin(labels, fluids)
+    unevenness = smooth_field(signal.shape, spacing_mm, 40, rng)
+    # Labellers draw the cortex over a narrow sulcus, which still shows as its darkest voxels.
+    widened = np.where(solid & (signal < np.float32(rng.uniform(0.6, 0.85)) + 0.04 * unevenness), 0, labels)
+    share = (widened != labels).astype(np.float32)
+    for label in fluids:
+        nearness = blur((labels == label).astype(np.float32), spacing_mm, 2)
+        grown = solid * (0.5 + 4 * (nearness - np.float32(rng.uniform(0.15, 0.5)))).clip(0, 1)
+        widened[(grown > 0.5) | ((share > 0) & (nearness > 0.15))] = label
+        share = np.maximum(share, grown)
+    return signal + share * (np.minimum(signal, np.float32(rng.uniform(0.35, 0.55))) - signal), widened
+
+
 def _flatten_contrast(signal: np.ndarray, tissue: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Spin-echo scans part grey from white matter far less than MP-RAGE does, while fluid stays dark."""
     knee = np.float32(np.quantile(signal[tissue][::7], rng.uniform(0.15, 0.45)))
-    return np.minimum(signal, knee) + np.float32(rng.uniform(0.1, 0.8)) * (signal - knee).clip(min=0)
+    slope = np.where(signal > knee, np.float32(rng.uniform(0.1, 0.8)), np.float32(rng.uniform(0.6, 1)))
+    return knee + slope * (signal - knee)
 
 
 def _surroundings(

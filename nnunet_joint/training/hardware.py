@@ -1,6 +1,7 @@
 """What to do differently on a GPU and on a CPU."""
 
 import ctypes
+import os
 import platform
 
 import torch
@@ -23,7 +24,18 @@ def autocast_type(precision: Precision, device: torch.device) -> torch.dtype | N
     return torch.bfloat16 if device.type == "cpu" and cpu_has_bf16() else None
 
 
-def keep_freed_memory() -> None:
+def usable_cores() -> int:
+    """The cores that this process may run on, which under a job scheduler are fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def tune_for_cpu() -> None:
+    # nnU-Net asks for a thread on each of the machine's cores.
+    torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
     """Stop glibc from returning each large tensor to the system, which costs a page fault per 4 kB in every step."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, most_mapped_blocks = -1, -4

@@ -16,7 +16,8 @@ def build_optimiser(name: Optimiser, network: nn.Module, lr: float) -> torch.opt
         return torch.optim.SGD(network.parameters(), lr, weight_decay=3e-5, momentum=0.99, nesterov=True)
     if name == "adamw":
         return torch.optim.AdamW(network.parameters(), lr)
-    hidden, others = [], []
+    hidden: list[Tensor] = []
+    others: list[Tensor] = []
     for key, parameter in network.named_parameters():
         is_hidden = parameter.ndim > 2 and ".seg_layers." not in key
         (hidden if is_hidden else others).append(parameter)

@@ -17,9 +17,8 @@ from nnunet_joint.training.settings import Settings, plans_block, read_settings
 
 def check_plans(plans: PlansManager, configuration: str, path: Path) -> None:
     if configuration not in plans.available_configurations:
-        raise InputError(
-            f"{path} has no configuration {configuration!r}. {suggestion(configuration, plans.available_configurations)}"
-        )
+        remedy = suggestion(configuration, plans.available_configurations)
+        raise InputError(f"{path} has no configuration {configuration!r}. {remedy}")
     chosen = plans.get_configuration(configuration)
     if chosen.previous_stage_name is not None:
         raise InputError(
@@ -29,7 +28,7 @@ def check_plans(plans: PlansManager, configuration: str, path: Path) -> None:
     if plans.plans["image_reader_writer"] != READER:
         raise InputError(
             f"{path} was planned with the reader {plans.plans['image_reader_writer']}, which neither reorients scans "
-            f"nor allows missing modalities. Plan again where nnU-Net finds {READER}: see documentation/installation.md."
+            f"nor allows missing modalities. Plan again where nnU-Net finds {READER} (documentation/installation.md)."
         )
     if chosen.preprocessor_name not in ("DefaultPreprocessor", PREPROCESSOR):
         raise InputError(

@@ -87,7 +87,7 @@ class JointTrainer(nnUNetTrainer):
 
     def initialize(self) -> None:
         if self.device.type == "cpu":
-            hardware.keep_freed_memory()
+            hardware.tune_for_cpu()
         if self.settings.seed is not None:
             torch.manual_seed(self.settings.seed)
         super().initialize()
@@ -130,7 +130,7 @@ class JointTrainer(nnUNetTrainer):
         wanted = self.device.type != "cpu" or "nnUNet_n_proc_DA" in os.environ
         workers = get_allowed_n_proc_DA() if wanted else 0
         return (
-            self._batches(training, initial_patch_size, augmentation, workers),
+            self._batches(training, initial_patch_size.tolist(), augmentation, workers),
             self._batches(validation, patch_size, None, (workers + 1) // 2),
         )
 

@@ -1,7 +1,4 @@
-"""Instance normalisation that is fast on a CPU.
-
-CPU convolutions are fastest on channels-last tensors, which PyTorch's InstanceNorm copies back to channels-first.
-"""
+"""Layers that compute what PyTorch's do, with the same parameters, but faster on a CPU."""
 
 from typing import Any
 
@@ -37,12 +34,12 @@ class _InstanceNorm(torch.autograd.Function):
             for g, s, m, r in zip(channels_last(gradient).split(1), x.split(1), mean, inverse_std, strict=True)
         ]
         of_x, of_weight, of_bias = zip(*samples, strict=True)
-        of_x = torch.cat([sample.movedim(1, -1) for sample in of_x]).movedim(-1, 1)
-        return of_x, torch.stack(of_weight).sum(0), torch.stack(of_bias).sum(0), None
+        joined = torch.cat([sample.movedim(1, -1) for sample in of_x]).movedim(-1, 1)
+        return joined, torch.stack(of_weight).sum(0), torch.stack(of_bias).sum(0), None
 
 
 class ChannelsLastInstanceNorm(nn.Module):
-    """Stands in for an affine InstanceNorm2d or 3d, with the same parameters and the same result."""
+    """CPU convolutions are fastest on channels-last tensors, which PyTorch's InstanceNorm copies to channels-first."""
 
     def __init__(self, stock: nn.InstanceNorm2d | nn.InstanceNorm3d) -> None:
         super().__init__()
@@ -54,12 +51,24 @@ class ChannelsLastInstanceNorm(nn.Module):
         return _InstanceNorm.apply(channels_last(x), self.weight, self.bias, self.eps)
 
 
-def replace_instance_norms(network: nn.Module) -> None:
+class OneDNNConv3d(nn.Conv3d):
+    """PyTorch gives a batch of one small volume, as in prediction, to a kernel that is up to nine times slower."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        plain_cpu = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        if plain_cpu and len(x) == 1 and torch.backends.mkldnn.is_available():
+            return torch.ops.aten.mkldnn_convolution(
+                x, self.weight, self.bias, self.padding, self.stride, self.dilation, self.groups
+            )
+        return super().forward(x)
+
+
+def use_fast_layers(network: nn.Module) -> None:
     for parent in list(network.modules()):
         for name, child in parent.named_children():
-            if (
-                isinstance(child, nn.InstanceNorm2d | nn.InstanceNorm3d)
-                and child.affine
-                and not child.track_running_stats
+            if type(child) is nn.Conv3d and child.padding_mode == "zeros" and not isinstance(child.padding, str):
+                child.__class__ = OneDNNConv3d
+            elif (
+                isinstance(child, nn.InstanceNorm2d | nn.InstanceNorm3d) and child.affine and child.running_mean is None
             ):
                 setattr(parent, name, ChannelsLastInstanceNorm(child))

@@ -1,0 +1,186 @@
+"""The accuracy table of documentation/accuracy.md: the short run of each method, through the installed commands.
+
+    python benchmarks/accuracy.py DATA WORK [--rows jstabl paper stock]
+
+DATA holds oasis/{train,test} and brats2018_2mm/{train,test,test_samseg}. WORK receives the dataset, the models,
+predictions, scores and a picture of each patient. A row that WORK holds already is not run again.
+"""
+
+import argparse
+import json
+import shutil
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nnunet_joint.cli.console import command
+from nnunet_joint.dataset.description import JointDataset, read_dataset
+from nnunet_joint.errors import InputError
+from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
+from nnunet_joint.evaluation.pictures import draw_slices
+from nnunet_joint.files import read_json, write_json, written_atomically
+from nnunet_joint.imaging.nifti import read_image, read_labels, write_image
+from nnunet_joint.imaging.scan import read_labels_onto
+from nnunet_joint.training.hardware import usable_cores
+from nnunet_joint.training.settings import VARIABLE
+from nnunet_joint.workspace import Workspace
+
+DATASET_ID = 501
+SHORT_RUN = {"num_epochs": 10, "num_iterations_per_epoch": 100}
+FEWER_MODALITIES = {"T1+FLAIR": ("T1", "FLAIR"), "T1": ("T1",)}
+FREESURFER = {
+    "grey_matter": (3, 42, 17, 18, 53, 54, 80),
+    "white_matter": (2, 41, 77, 30, 62, *range(251, 256)),
+    "basal_ganglia": (10, 11, 12, 13, 26, 49, 50, 51, 52, 58),
+    "ventricles": (4, 5, 14, 15, 43, 44, 72, 31, 63),
+    "cerebellum": (7, 8, 46, 47),
+    "brainstem": (16, 28, 60),
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    trainer: str
+    settings: Mapping[str, object] = field(default_factory=dict)
+    variables: Mapping[str, str] = field(default_factory=dict)
+
+
+ROWS = {
+    "jstabl": Row("nnUNetTrainerJSTABL"),
+    "paper": Row("nnUNetTrainerJSTABL", {"objective": "paper"}),
+    "stock": Row(
+        "nnUNetTrainerStockShort",
+        variables={"nnUNet_extTrainer": str(Path(__file__).absolute().parent / "trainers"), "nnUNet_n_proc_DA": "0"},
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    data: Path
+    workspace: Workspace
+
+    @property
+    def raw(self) -> Path:
+        return self.workspace.folder / "nnUNet_raw" / f"Dataset{DATASET_ID}_Glioma"
+
+    @property
+    def scans(self) -> Path:
+        return self.workspace.folder / "test_scans"
+
+    @property
+    def dataset(self) -> JointDataset:
+        return read_dataset(self.raw / "dataset.json")
+
+    def test_cases(self, source: str) -> list[str]:
+        return [name for name, case in self.dataset.joint.cases.items() if case.test and case.source == source]
+
+    def prepare(self) -> None:
+        if not self.raw.exists():
+            sources: list[object] = []
+            for flag, part in (("--source", "train"), ("--test-source", "test")):
+                sources += [flag, "neuromorphometrics", self.data / "oasis" / part]
+                sources += [flag, "brats2018", self.data / "brats2018_2mm" / part]
+            self.workspace.run("nnUNetJoint_convert", "-d", DATASET_ID, "--name", "Glioma", *sources)
+        if not self.scans.exists():
+            self.workspace.plan_for_cpu(DATASET_ID, 2)
+            with written_atomically(self.scans) as folder:
+                self._write_test_scans(folder)
+
+    def _write_test_scans(self, folder: Path) -> None:
+        """The test cases, and the patients again with fewer modalities: blank, as stock nnU-Net needs every file."""
+        shutil.copytree(self.raw / "imagesTs", folder)
+        for case in self.test_cases("brats2018"):
+            for channel, modality in enumerate(self.dataset.channels):
+                voxels, grid = read_image(folder / f"{case}_{channel:04d}.nii.gz")
+                for subset, kept in FEWER_MODALITIES.items():
+                    write_image(folder / f"{case}-{subset}_{channel:04d}.nii.gz", voxels * (modality in kept), grid)
+
+    def run(self, row: Row, seed: int, device: str, folder: Path) -> None:
+        variables = {**row.variables, "nnUNet_results": str(folder / "model")}
+        settings = json.dumps({**SHORT_RUN, "seed": seed, **row.settings})
+        start = time.monotonic()
+        self.workspace.train(DATASET_ID, row.trainer, device, **variables, **{VARIABLE: settings})
+        minutes = (time.monotonic() - start) / 60
+        self.workspace.predict(DATASET_ID, row.trainer, device, self.scans, folder / "predictions", **variables)
+        self.workspace.run("nnUNetJoint_evaluate", "-i", folder / "predictions", "-r", self.raw / "labelsTs")
+        write_json(folder / "result.json", {"minutes": minutes, "cores": usable_cores(), **self._score(folder)})
+
+    def _score(self, folder: Path) -> dict[str, Any]:
+        dataset, predictions = self.dataset, folder / "predictions"
+        evaluated = {
+            row["name"]: row["dice"] for row in read_json(predictions / "scores.json")["mean"] if row["annotated"]
+        }
+        tissue: dict[str, list[list[float]]] = {}
+        tumour: dict[str, list[float]] = {}
+        for case in self.test_cases("brats2018"):
+            reference, grid = read_labels(self.raw / "labelsTs" / f"{case}.nii.gz")
+            samseg_file = self.data / "brats2018_2mm" / "test_samseg" / f"{case.removeprefix('brats2018_')}.nii.gz"
+            samseg, lesion = read_labels_onto(samseg_file, grid), reference > 0
+            grouped = np.select(
+                [np.isin(samseg, values) for values in FREESURFER.values()], dataset.labels_of("tissue")
+            )
+            maps = {"SAMSEG and tumour labels": np.where(lesion, reference, grouped)}
+            for subset, name in {"all": case, **{each: f"{case}-{each}" for each in FEWER_MODALITIES}}.items():
+                maps[f"from {subset}"] = prediction = read_labels_onto(predictions / f"{name}.nii.gz", grid)
+                tissue.setdefault(subset, []).append(
+                    dice_outside(prediction, grouped, lesion, dataset.labels_of("tissue"))
+                )
+                tumour.setdefault(subset, []).append(dice(np.isin(prediction, dataset.labels_of("lesion")), lesion))
+            t1, _ = read_image(self.scans / f"{case}_0000.nii.gz")
+            draw_slices(folder / f"{case}.png", t1, maps, grid, list(dataset.joint.classes), lesion)
+        by_class = dict(zip(FREESURFER, map(mean, zip(*tissue["all"], strict=True)), strict=True))
+        return {
+            "headline": {
+                "controls": mean(evaluated[name] for name in FREESURFER),
+                "tissue on patients": mean(by_class.values()),
+                "its worst class": min(by_class.values()),
+                "tissue from T1": mean(np.ravel(tissue["T1"])),
+                "whole tumour": mean(tumour["all"]),
+                **{f"from {subset}": mean(tumour[subset]) for subset in FEWER_MODALITIES},
+                "core": evaluated["tumour_core"],
+                "enhancing": evaluated["enhancing"],
+            },
+            "controls": {name: evaluated[name] for name in FREESURFER},
+            "patients": by_class,
+        }
+
+
+def markdown(title: str, rows: Mapping[str, Mapping[str, float]]) -> str:
+    columns = list(next(iter(rows.values())))
+    lines = [[title, *columns], ["---"] * (len(columns) + 1)]
+    lines += [[name, *(f"{100 * row[column]:.1f}" for column in columns)] for name, row in rows.items()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + "\n"
+
+
+@command
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--rows", nargs="*", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("-device", default="cpu")
+    arguments = parser.parse_args()
+    if not (samseg := arguments.data / "brats2018_2mm" / "test_samseg").is_dir():
+        raise InputError(f"{samseg} does not exist. See documentation/accuracy.md for what the data folder holds.")
+    arguments.work.mkdir(parents=True, exist_ok=True)
+    benchmark = Benchmark(arguments.data, Workspace(arguments.work))
+    benchmark.prepare()
+    for name in arguments.rows:
+        folder = arguments.work / f"{name}, seed {arguments.seed}"
+        if not (folder / "result.json").exists():
+            benchmark.run(ROWS[name], arguments.seed, arguments.device, folder)
+    results = {path.parent.name: read_json(path) for path in sorted(arguments.work.glob("*/result.json"))}
+    for part in ("headline", "controls", "patients") if results else ():
+        print(markdown(f"Dice: {part}", {name: result[part] for name, result in results.items()}))
+    for name, result in results.items():
+        print(f"{name}: nnUNetv2_train took {result['minutes']:.1f} minutes on {result['cores']} core(s)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""nnUNetJoint_demo: the whole workflow on a simulated cohort."""
+
+import argparse
+from pathlib import Path
+
+from nnunet_joint.cli.console import command
+
+
+@command
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Run the whole workflow on a simulated cohort, printing each command.")
+    parser.add_argument("-o", type=Path, default=Path("demo"), metavar="DIR", help="a new folder (default: demo)")
+    parser.add_argument("--steps", type=int, default=300, help="training steps (default: %(default)s)")
+    parser.add_argument("-device", choices=("cpu", "cuda"), default="cpu", help="(default: %(default)s)")
+    arguments = parser.parse_args()
+    if arguments.steps < 1:
+        parser.error(f"--steps is {arguments.steps}. Give 1 or more.")
+
+    from nnunet_joint.demo import run_demo
+
+    run_demo(arguments.o, steps=arguments.steps, device=arguments.device)

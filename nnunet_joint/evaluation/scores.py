@@ -1,0 +1,147 @@
+"""Scores a folder of predictions against references that each annotate only some classes."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nnunet_joint.dataset.description import JointDataset, read_dataset
+from nnunet_joint.errors import InputError, raise_all
+from nnunet_joint.evaluation.metrics import dice, hd95, mean
+from nnunet_joint.imaging.nifti import read_labels, stem
+from nnunet_joint.imaging.scan import read_labels_onto
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Score:
+    """One class or region in one case. Dice and HD95 are NaN where undefined, and for a class known to be absent."""
+
+    case: str
+    source: str
+    name: str
+    annotated: bool
+    dice: float
+    hd95_mm: float
+    predicted_ml: float
+    reference_ml: float
+
+
+@dataclass(frozen=True)
+class MeanScore:
+    """One class or region over a source's cases. `unmatched` counts those that have it in only one of the two maps."""
+
+    source: str
+    name: str
+    annotated: bool
+    cases: int
+    unmatched: int
+    dice: float
+    hd95_mm: float
+    predicted_ml: float
+    reference_ml: float
+
+
+def score_folder(predictions: Path, references: Path, dataset_json: Path) -> list[Score]:
+    """Score every case that both folders hold, and warn of the others."""
+    predicted, true = _label_maps(predictions), _label_maps(references)
+    dataset = read_dataset(dataset_json)
+    shared = sorted(predicted.keys() & true.keys())
+    if not shared:
+        raise InputError(f"{predictions} and {references} share no case. Give each prediction its reference's name.")
+    for folder, missing in ((predictions, true.keys() - shared), (references, predicted.keys() - shared)):
+        if missing:
+            warnings.warn(f"{folder} lacks {len(missing)} case(s), such as {min(missing)}: not scored.", stacklevel=2)
+    # nnUNetv2_predict leaves the model's dataset.json beside its results, and that may number the classes otherwise.
+    model = read_dataset(predictions / "dataset.json") if (predictions / "dataset.json").exists() else dataset
+    scores, faults = [], []
+    for case in shared:
+        try:
+            scores += _score_case(case, predicted[case], true[case], model.labels, dataset)
+        except InputError as error:
+            faults.append(str(error))
+    raise_all(faults)
+    return scores
+
+
+def mean_scores(scores: Sequence[Score]) -> list[MeanScore]:
+    groups: dict[tuple[str, str, bool], list[Score]] = {}
+    for score in scores:
+        groups.setdefault((score.source, score.name, score.annotated), []).append(score)
+    return [
+        MeanScore(
+            *key,
+            cases=len(group),
+            unmatched=sum((score.predicted_ml > 0) != (score.reference_ml > 0) for score in group),
+            dice=mean(score.dice for score in group),
+            hd95_mm=mean(score.hd95_mm for score in group),
+            predicted_ml=mean(score.predicted_ml for score in group),
+            reference_ml=mean(score.reference_ml for score in group),
+        )
+        for key, group in groups.items()
+    ]
+
+
+def scores_to_json(scores: Sequence[Score]) -> dict[str, Any]:
+    def plain(row: Score | MeanScore) -> dict[str, Any]:
+        return {
+            key: None if isinstance(value, float) and math.isnan(value) else value for key, value in asdict(row).items()
+        }
+
+    return {"version": FORMAT_VERSION, "mean": list(map(plain, mean_scores(scores))), "cases": list(map(plain, scores))}
+
+
+def _label_maps(folder: Path) -> dict[str, Path]:
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give a folder of label maps.")
+    maps: dict[str, Path] = {}
+    for path in sorted(folder.iterdir()):
+        if (case := stem(path)) and maps.setdefault(case, path) != path:
+            raise InputError(f"{path} and {maps[case]} give one case twice. Keep one.")
+    return maps
+
+
+def _score_case(
+    case: str, prediction_file: Path, reference_file: Path, model_labels: Mapping[str, int], dataset: JointDataset
+) -> list[Score]:
+    source = dataset.source_of(case)
+    reference, grid = read_labels(reference_file)
+    prediction = read_labels_onto(prediction_file, grid)
+    allowed = [dataset.labels[name] for name in ("background", "ignore", *source.annotates) if name in dataset.labels]
+    for path, labels, known in (
+        (reference_file, reference, allowed),
+        (prediction_file, prediction, model_labels.values()),
+    ):
+        if unknown := set(np.unique(labels).tolist()) - set(known):
+            raise InputError(
+                f"{path} holds label {min(unknown)}, where dataset.json allows {sorted(known)}. "
+                "Give maps in the joint dataset's numbering."
+            )
+    scored = reference != dataset.ignore_label
+    voxel_ml = abs(float(np.linalg.det(grid.affine[:3, :3]))) / 1000
+    targets = {name: (name,) for name in dataset.joint.classes} | dict(dataset.joint.regions)
+    scores = []
+    for name, members in targets.items():
+        annotated = set(members) <= set(source.annotates)
+        if not annotated and not set(members) <= set(source.absent):
+            continue
+        true = np.isin(reference, [dataset.labels[member] for member in members])
+        predicted = np.isin(prediction, [model_labels[member] for member in members if member in model_labels]) & scored
+        scores.append(
+            Score(
+                case,
+                dataset.joint.cases[case].source,
+                name,
+                annotated,
+                dice=dice(predicted, true) if annotated else math.nan,
+                hd95_mm=hd95(predicted, true, grid.spacing_mm.tolist()),
+                predicted_ml=int(predicted.sum()) * voxel_ml,
+                reference_ml=int(true.sum()) * voxel_ml,
+            )
+        )
+    return scores

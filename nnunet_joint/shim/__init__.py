@@ -1,0 +1,1 @@
+"""A folder to name in PYTHONPATH or nnUNet_extTrainer: see documentation/installation.md."""

@@ -1,0 +1,16 @@
+"""With this folder in nnUNet_extTrainer, nnU-Net finds the trainers even where Python skips .pth files.
+
+nnU-Net unloads this module after the search, so the trainers must be defined elsewhere to stay picklable.
+"""
+
+import os
+from pathlib import Path
+
+from nnunet_joint.plugin import install
+from nnunet_joint.training.trainers.jstabl import nnUNetTrainerJSTABL
+
+__all__ = ["nnUNetTrainerJSTABL"]
+
+# nnUNet_extTrainer covers trainers only. The reader and the preprocessor need the hook, here and in spawned workers.
+install()
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))

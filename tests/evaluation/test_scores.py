@@ -1,0 +1,94 @@
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+from support import dataset_json, save
+
+from nnunet_joint.evaluation.metrics import dice, hd95
+from nnunet_joint.evaluation.pseudo_dice import hard_counts
+from nnunet_joint.losses.partial_labels import PartialLabels
+
+
+def surface_points(mask, spacing_mm):
+    padded = np.pad(mask, 1)
+    steps = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    return [at * spacing_mm for at in np.argwhere(mask) if not all(padded[tuple(at + 1 + step)] for step in steps)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_hd95_equals_a_search_over_all_pairs_on_an_anisotropic_grid(seed):
+    rng = np.random.default_rng(seed)
+    spacing_mm = rng.uniform(0.5, 5, 3)
+    one, other = rng.random((7, 8, 9)) < 0.9, rng.random((7, 8, 9)) < 0.05
+    distances = cdist(surface_points(one, spacing_mm), surface_points(other, spacing_mm))
+    expected = max(np.percentile(distances.min(axis), 95) for axis in (0, 1))
+    assert hd95(one, other, spacing_mm) == pytest.approx(expected)
+
+
+def test_empty_masks():
+    empty, full = np.zeros((2, 2, 2), bool), np.ones((2, 2, 2), bool)
+    assert dice(empty, full) == 0
+    assert math.isnan(dice(empty, empty))
+    assert math.isnan(hd95(empty, full, (1, 1, 1)))
+
+
+def test_pseudo_dice_counts_known_classes_only():
+    labels = torch.tensor([[1, 1, 0, 3], [0, 0, 2, -1]])
+    predicted = torch.tensor([[1, 2, 1, 1], [1, 1, 2, 1]])
+    tissue, lesion = torch.tensor([False, True, False]), torch.tensor([False, False, True])
+    target = PartialLabels(labels, torch.stack([tissue | lesion, lesion]), tissue, lesion)
+    counts = hard_counts(torch.nn.functional.one_hot(predicted, 3).movedim(-1, 1).float(), target)
+    assert [each[1:].tolist() for each in counts] == [[1, 1], [1, 1], [1, 0]]
+
+
+@pytest.fixture
+def folders(tmp_path):
+    """Label maps of 8 slabs, each 4 voxels of 0.25 ml."""
+    maps = {
+        "data/labelsTr/h": [1, 1, 1, 2, 2, 0, 0, 0],
+        "predicted/h": [1, 1, 2, 2, 2, 0, 0, 3],
+        "data/labelsTr/w": [0, 0, 3, 3, 4, 0, 5, 5],
+        "predicted/w": [1, 2, 3, 4, 4, 1, 3, 3],
+    }
+    for name, slabs in maps.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        save(tmp_path / f"{name}.nii.gz", np.tile(np.uint8(slabs), (2, 2, 1)), np.diag([5, 5, 10, 1]))
+    (tmp_path / "data" / "dataset.json").write_text(json.dumps(dataset_json()))
+    return "nnUNetJoint_evaluate", "-i", tmp_path / "predicted", "-r", tmp_path / "data" / "labelsTr"
+
+
+def scores(tmp_path):
+    rows = json.loads((tmp_path / "predicted" / "scores.json").read_text())["cases"]
+    return {(row["case"], row["name"]): row for row in rows}
+
+
+def test_each_case_is_scored_on_what_its_source_annotates(shell, folders, tmp_path):
+    assert "infarct (absent)" in shell.run(*folders)
+    rows = scores(tmp_path)
+    assert {key: row["dice"] for key, row in rows.items() if row["annotated"]} == pytest.approx(
+        {("h", "cortex"): 0.8, ("h", "core"): 0.8, ("w", "infarct"): 2 / 3, ("w", "bleed"): 2 / 3, ("w", "stroke"): 1}
+    )
+    assert rows["h", "cortex"]["hd95_mm"] == 10
+    assert rows["h", "infarct"]["predicted_ml"] == pytest.approx(1)
+    assert rows["h", "infarct"]["dice"] is None
+
+
+def test_model_that_numbers_its_classes_otherwise_is_scored_by_name(shell, folders, tmp_path):
+    model = dataset_json()
+    model["labels"] |= {"cortex": 2, "core": 1}
+    (tmp_path / "predicted" / "dataset.json").write_text(json.dumps(model))
+    shell.run(*folders)
+    assert scores(tmp_path)["h", "core"]["dice"] == 0
+    assert scores(tmp_path)["h", "cortex"]["dice"] == pytest.approx(1 / 3)
+
+
+def test_unknown_label_is_refused(shell, folders, tmp_path):
+    save(tmp_path / "predicted" / "w.nii.gz", np.full((2, 2, 8), 41, np.uint8), np.diag([5, 5, 10, 1]))
+    assert "w.nii.gz holds label 41" in shell.refuses(*folders)
+
+
+def test_folders_without_a_shared_case_are_refused(shell, folders, tmp_path):
+    assert "share no case" in shell.refuses(*folders[:2], tmp_path, *folders[3:])

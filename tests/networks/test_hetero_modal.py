@@ -1,0 +1,102 @@
+import pytest
+import torch
+from dynamic_network_architectures.architectures.unet import PlainConvUNet, ResidualEncoderUNet
+from torch import nn
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.networks.hetero_modal import BACKGROUND, HeteroModalUNet
+from nnunet_joint.networks.cpu_layers import ChannelsLastInstanceNorm
+
+
+def backbone(kind, axes, channels=3):
+    torch.manual_seed(0)
+    conv, norm = (nn.Conv3d, nn.InstanceNorm3d) if axes == 3 else (nn.Conv2d, nn.InstanceNorm2d)
+    options = {"norm_op": norm, "norm_op_kwargs": {"affine": True}, "nonlin": nn.LeakyReLU, "deep_supervision": True}
+    return kind(channels, 3, [4, 8, 8], conv, 3, [1, 2, 2], 2, 5, 1, nonlin_kwargs={"inplace": True}, **options)
+
+
+@pytest.fixture(params=[(PlainConvUNet, 3), (PlainConvUNet, 2), (ResidualEncoderUNet, 3)], ids=["3d", "2d", "residual"])
+def design(request):
+    return request.param
+
+
+@pytest.fixture
+def network(design):
+    return HeteroModalUNet(backbone(*design))
+
+
+@pytest.fixture
+def x(design):
+    return torch.randn(2, 3, *[8] * design[1])
+
+
+@pytest.mark.parametrize("contents", [0.0, 1e4, float("nan")])
+def test_contents_of_an_absent_channel_cannot_change_the_output(network, x, contents):
+    present = torch.tensor([[True, False, False], [True, False, True]])
+    changed = x.clone()
+    changed[~present] = contents
+    for before, after in zip(network(x, present), network(changed, present), strict=True):
+        assert torch.equal(before, after)
+
+
+def test_present_channel_changes_the_output(network, x):
+    changed = x.clone()
+    changed[:, 2] = x[:, 2].flip(-1)
+    assert not torch.allclose(network(x)[0], network(changed)[0], atol=1e-3)
+
+
+def test_channel_of_zeros_counts_as_absent(network, x):
+    present = torch.tensor([[True, False, False], [True, True, False]])
+    zeroed = x.clone()
+    zeroed[~present] = 0
+    assert torch.equal(network(zeroed)[0], network(x, present)[0])
+
+
+def test_sample_does_not_depend_on_the_modalities_of_its_batch(network, x):
+    x[0, 1:] = 0
+    torch.testing.assert_close(network(x)[0][:1], network(x[:1])[0], atol=1e-4, rtol=1e-4)
+
+
+def test_stems_are_averaged_and_the_outside_is_dark():
+    stock, network = backbone(PlainConvUNet, 3), HeteroModalUNet(backbone(PlainConvUNet, 3))
+    x = torch.randn(2, 3, 8, 8, 8).clamp(-3, 3)
+    x[..., :2] = 0
+    seen = torch.where(x == 0, BACKGROUND, x)
+    features = [(stock.encoder.stages[0](seen) + network.shared_stem(seen[:, :1])) / 2]
+    for stage in stock.encoder.stages[1:]:
+        features.append(stage(features[-1]))
+    for ours, expected in zip(network(x), stock.decoder(features), strict=True):
+        torch.testing.assert_close(ours, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_backbone_keeps_its_keys(design, network):
+    own = {key for key in network.state_dict() if not key.startswith("shared_stem.")}
+    assert own == set(backbone(*design).state_dict())
+
+
+def test_nothing_is_predicted_outside_the_brain(network, x):
+    network.decoder.deep_supervision = False
+    nn.init.constant_(network.decoder.seg_layers[-1].bias[:1], -50)
+    x[..., :3] = 0
+    labels = network.eval()(x).argmax(1)
+    assert torch.all(labels[..., :3] == 0)
+    assert torch.all(labels[..., 3:] > 0)
+
+
+def test_network_without_an_encoder_is_refused():
+    with pytest.raises(InputError, match=r"Linear.*JointPlannerCPU"):
+        HeteroModalUNet(nn.Linear(1, 1))
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 4, 5, 6), (3, 16, 4, 5, 6), (2, 1, 4, 5, 6), (3, 5, 7, 6)])
+def test_fast_instance_norm_has_the_values_and_gradients_of_pytorchs(shape):
+    torch.manual_seed(0)
+    stock = (nn.InstanceNorm3d if len(shape) == 5 else nn.InstanceNorm2d)(shape[1], affine=True).double()
+    nn.init.normal_(stock.weight)
+    nn.init.normal_(stock.bias)
+    x, direction = (3 + torch.randn(shape).double()).requires_grad_(), torch.randn(shape).double()
+    results = []
+    for module in (stock, ChannelsLastInstanceNorm(stock)):
+        y = module(x)
+        results.append((y, *torch.autograd.grad(y, (x, stock.weight, stock.bias), direction)))
+    torch.testing.assert_close(*results)

@@ -1,0 +1,104 @@
+"""Helpers that tests of several packages share."""
+
+import json
+import os
+import subprocess
+import sysconfig
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+SCRIPTS = Path(sysconfig.get_path("scripts"))
+TRAINER = "nnUNetTrainerJSTABL"
+CPU_PLANS = "nnUNetJointCPUPlans"
+
+
+@dataclass
+class Shell:
+    """Runs installed commands as subprocesses, with nnU-Net's folders under `root`."""
+
+    root: Path
+    scripts: Path = SCRIPTS
+
+    def folder(self, kind):
+        return self.root / f"nnUNet_{kind}"
+
+    @property
+    def variables(self):
+        folders = {f"nnUNet_{kind}": str(self.folder(kind)) for kind in ("raw", "preprocessed", "results")}
+        return folders | {"nnUNet_def_n_proc": "1"}
+
+    def start(self, program, *words, settings=None, **variables):
+        inherited = {key: value for key, value in os.environ.items() if not key.startswith(("nnUNet", "PYTHONPATH"))}
+        if settings is not None:
+            variables["nnUNetJoint_settings"] = json.dumps(settings)
+        return subprocess.Popen(
+            [self.scripts / program, *map(str, words)],
+            env=inherited | self.variables | variables,
+            cwd=self.root,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+
+    def _finish(self, status, words, options):
+        with self.start(*words, **options) as process:
+            try:
+                output, errors = process.communicate(timeout=900)
+            finally:
+                process.kill()
+        assert process.returncode == status, output[-2000:] + errors[-4000:]
+        return output, errors
+
+    def run(self, *words, **options):
+        return self._finish(0, words, options)[0]
+
+    def refuses(self, *words, **options):
+        """The error message of a command that must fail without a traceback."""
+        _, errors = self._finish(1, words, options)
+        assert "Traceback" not in errors, errors
+        return "\n".join(line for line in errors.splitlines() if line.startswith("error: "))
+
+
+def sources(cohort, flag="--source"):
+    return flag, "neuromorphometrics", cohort / "controls", flag, "brats2018", cohort / "patients"
+
+
+def load(path):
+    return np.asanyarray(nibabel.load(path).dataobj)
+
+
+def save(path, voxels, affine=None):
+    nibabel.save(nibabel.Nifti1Image(voxels, np.eye(4) if affine is None else affine), path)
+    return path
+
+
+def edit_json(path, change):
+    content = json.loads(path.read_text())
+    change(content)
+    path.write_text(json.dumps(content))
+
+
+def dataset_json():
+    """Two tissues and two lesions, with an ignore label: nothing like the standard classes."""
+    return {
+        "channel_names": {"0": "PD", "1": "DWI"},
+        "labels": {"background": 0, "cortex": 1, "core": 2, "infarct": 3, "bleed": 4, "ignore": 5},
+        "joint": {
+            "version": 1,
+            "classes": {"cortex": "tissue", "core": "tissue", "infarct": "lesion", "bleed": "lesion"},
+            "regions": {"stroke": ["infarct", "bleed"]},
+            "sources": {
+                "healthy": {
+                    "role": "tissue",
+                    "modalities": ["PD"],
+                    "annotates": ["cortex", "core"],
+                    "absent": ["infarct", "bleed"],
+                },
+                "ward": {"role": "lesion", "modalities": ["PD", "DWI"], "annotates": ["infarct", "bleed"]},
+            },
+            "cases": {"h": {"source": "healthy", "subject": "h"}, "w": {"source": "ward", "subject": "w"}},
+        },
+    }

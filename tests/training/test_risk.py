@@ -1,0 +1,55 @@
+from contextlib import nullcontext
+
+import pytest
+import torch
+from torch import nn
+
+from nnunet_joint.losses.objectives import OBJECTIVES
+from nnunet_joint.losses.partial_labels import PartialLabels
+from nnunet_joint.training import hardware
+from nnunet_joint.training.risk import Batch, joint_risk
+
+
+class Recorder(nn.Module):
+    """Notes each sample that passes: its number, its modalities, and whether gradients flow."""
+
+    def __init__(self):
+        super().__init__()
+        self.head, self.passes = nn.Conv2d(2, 3, 1), []
+
+    def forward(self, x, present):
+        self.passes += [
+            (int(each[0, 0, 0]), int(row.sum()), torch.is_grad_enabled()) for each, row in zip(x, present, strict=True)
+        ]
+        logits = self.head(x * present[:, :, None, None])
+        return [logits, logits[..., ::2, ::2]]
+
+
+def passes(objective, with_consistency):
+    """Of a control (1), a patient with both modalities (2), and a patient with the shared one alone (3)."""
+    tissue, lesion = torch.tensor([False, True, False]), torch.tensor([False, False, True])
+    target = PartialLabels(torch.zeros(3, 4, 4).long(), torch.stack([tissue | lesion, lesion, lesion]), tissue, lesion)
+    data = torch.arange(1.0, 4).view(3, 1, 1, 1).expand(3, 2, 4, 4)
+    batch = Batch(data, torch.tensor([[True, False], [True, True], [True, False]]), target)
+    network = Recorder()
+    terms, _ = joint_risk(
+        network, batch, OBJECTIVES[objective], with_consistency=with_consistency, autocast=nullcontext
+    )
+    assert ("consistency" in terms) == with_consistency
+    return set(network.passes)
+
+
+@pytest.mark.parametrize(("objective", "with_gradient"), [("marginal", False), ("paper", True)])
+def test_consistency_adds_a_shared_pass_for_multimodal_patients_only(objective, with_gradient):
+    supervised = {(1, 1, True), (2, 2, True), (3, 1, True)}
+    assert passes(objective, with_consistency=False) == supervised
+    assert passes(objective, with_consistency=True) == supervised | {(2, 1, with_gradient)}
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_bf16_is_chosen_only_on_a_cpu_that_has_it(monkeypatch, native):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native)
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
+    assert hardware.autocast_type("auto", torch.device("cpu")) == (torch.bfloat16 if native else None)
+    assert hardware.autocast_type("auto", torch.device("cuda")) == torch.float16
+    assert hardware.autocast_type("fp32", torch.device("cpu")) is None

@@ -1,0 +1,80 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
+from nnunetv2.utilities.label_handling.label_handling import LabelManager
+from support import dataset_json
+
+from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.imaging.intensity import OUTSIDE, standardise
+from nnunet_joint.training.augmentation import Augmentation, keeping_brain_mask
+from nnunet_joint.training.sampling import JointLoader
+from nnunet_joint.training.settings import Settings
+
+SHAPE = (16, 20, 16)
+
+
+def case(name):
+    rng = np.random.default_rng(0)
+    brain = np.zeros(SHAPE, bool)
+    brain[2:-2, 2:-2, 2:-2] = True
+    labels = np.where(brain, rng.choice([0, 3] if name == "w" else [1, 2], SHAPE), OUTSIDE).astype(np.int16)[None]
+    data = rng.normal(5, 2, (2, *SHAPE)).astype(np.float32) * np.float32([1, name == "w"])[:, None, None, None]
+    return data, labels, None, {"class_locations": {label: np.argwhere(labels == label) for label in range(1, 5)}}
+
+
+def loader(patch, settings=None, batch_size=2):
+    """Nine controls and one patient."""
+    np.random.seed(0)
+    content = dataset_json()
+    content["joint"]["cases"] |= {f"h{index}": {"source": "healthy", "subject": str(index)} for index in range(8)}
+    cases = SimpleNamespace(identifiers=list(content["joint"]["cases"]), load_case=case)
+    stock = keeping_brain_mask(nnUNetTrainer.get_training_transforms(patch, (-0.3, 0.3), None, (0,), False))
+    augmentation = settings and Augmentation(stock, [2.0] * len(patch), settings)
+    crop = [size + 4 * bool(settings) for size in patch]
+    labels = LabelManager(content["labels"], None)
+    return JointLoader(cases, parse_dataset(content, ""), batch_size, crop, patch, labels, augmentation)
+
+
+@pytest.mark.parametrize("batch_size", [1, 2, 3, 4])
+def test_tissue_and_lesion_sources_are_drawn_evenly(batch_size):
+    batches = loader((8, 8, 8), batch_size=batch_size)
+    patients = [next(batches)["keys"].count("w") for _ in range(10)]
+    assert sum(patients) == 5 * batch_size
+    assert max(patients) - min(patients) <= 1
+
+
+@pytest.mark.parametrize("patch", [(12, 12, 12), (12, 12)])
+def test_augmentation_leaves_absent_channels_and_the_outside_at_zero(patch):
+    batches = loader(patch, Settings())
+    for _ in range(30):
+        batch = next(batches)
+        assert batch["data"].shape == (2, 2, *patch)
+        assert torch.isfinite(batch["data"]).all()
+        assert batch["present"][:, 0].all()
+        assert not batch["present"][0, 1]
+        expected = (batch["target"] != OUTSIDE)[:, None] & batch["present"].view(2, 2, *[1] * len(patch))
+        assert torch.equal(batch["data"] != 0, expected)
+
+
+@pytest.mark.parametrize(("alone", "each", "kept"), [(0, 0, 1), (1, 0, 0), (0.5, 0.4, 0.3)])
+def test_modalities_are_dropped_at_the_set_rates(alone, each, kept):
+    augmentation = Augmentation(None, (), Settings(shared_only=alone, modality_dropout=each))
+    rng = np.random.default_rng(0)
+    rates = np.mean([augmentation.choose_modalities(np.array([True, True, False]), rng) for _ in range(3000)], axis=0)
+    np.testing.assert_allclose(rates, [1, kept, 0], atol=0.03)
+
+
+def test_training_sees_the_intensities_that_prediction_sees():
+    data, labels, *_ = case("w")
+    np.testing.assert_allclose(next(loader(SHAPE))["data"][1], standardise(data, labels[0]), atol=1e-6)
+
+
+def test_patches_stay_inside_the_scan_and_often_reach_its_poles():
+    batches = loader((8, 8, 8))
+    starts = np.array([batches.get_bbox(SHAPE, False, {})[0] for _ in range(500)])
+    assert starts.min(axis=0).tolist() == [0, 0, 0]
+    assert starts.max(axis=0).tolist() == [8, 12, 8]
+    assert np.mean(starts[:, 1] == 0) > 1.5 / 13

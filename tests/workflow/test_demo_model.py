@@ -1,0 +1,136 @@
+"""A trained model under nnU-Net's own commands, installed from the wheel."""
+
+import json
+import math
+import re
+import shutil
+
+import nibabel
+import numpy as np
+import pytest
+from resaved import WAYS, resave
+from support import CPU_PLANS, TRAINER, Shell, edit_json, load
+
+MODEL = f"Dataset999_Demo/{TRAINER}__{CPU_PLANS}__3d_fullres"
+CHOICE = ("-d", 999, "-c", "3d_fullres", "-f", "all", "-tr", TRAINER, "-p", CPU_PLANS)
+PREDICT = ("nnUNetv2_predict", *CHOICE, "-device", "cpu", "-npp", 1, "-nps", 1)
+PATIENT = "brats2018_2000"
+
+
+def scans(demo):
+    return sorted((demo.folder("raw") / "Dataset999_Demo" / "imagesTs").glob(f"{PATIENT}_*"))
+
+
+def clean_labels(demo):
+    return load(demo.root / "predictions" / f"{PATIENT}.nii.gz")
+
+
+@pytest.fixture(scope="module")
+def variants(demo, tmp_path_factory):
+    """Predictions of one patient, saved in other ways and with fewer modalities."""
+    folder, files = tmp_path_factory.mktemp("variants"), scans(demo)
+    for way in WAYS:
+        resave(files, way, folder)
+    for name, channels in (("t1", [0]), ("t1_flair", [0, 3]), ("blank", [0, 3])):
+        for channel in channels:
+            shutil.copy(files[channel], folder / f"{name}_{channel:04d}.nii.gz")
+    image = nibabel.load(files[1])
+    nibabel.save(nibabel.Nifti1Image(np.full(image.shape, 7.0), image.affine), folder / "blank_0001.nii.gz")
+    demo.run(*PREDICT, "-i", folder, "-o", folder / "out")
+    return folder
+
+
+def test_package_comes_from_the_wheel(demo):
+    location = demo.run("python", "-c", "import nnunet_joint; print(nnunet_joint.__file__)")
+    assert location.startswith(str(demo.scripts.parent))
+
+
+def test_demo_runs_every_command_and_leaves_a_model_that_has_learnt(demo):
+    for command in ("Joint_convert", "v2_plan_and_preprocess", "v2_train", "v2_predict", "Joint_evaluate"):
+        assert re.search(rf"^\$ .*nnUNet{command} ", demo.output, re.MULTILINE)
+    means = {
+        row["name"]: row for row in json.loads((demo.root / "scores.json").read_text())["mean"] if row["annotated"]
+    }
+    assert len(means) == 11
+    assert min(means[name]["dice"] for name in ("grey_matter", "white_matter", "cerebellum", "whole_tumour")) > 0.7
+    assert float(re.search(r"Tissue on patients.*Dice ([\d.]+)", demo.output)[1]) > 70
+    assert (demo.root / f"{PATIENT}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo_refuses_a_folder_in_use(demo):
+    assert "is not an empty folder" in demo.refuses("nnUNetJoint_demo", "-o", demo.root)
+
+
+def test_summary_and_pseudo_dice_count_annotated_classes_only(demo):
+    fold = demo.folder("results") / MODEL / "fold_all"
+    summary = json.loads((fold / "validation" / "summary.json").read_text())
+    for case in summary["metric_per_case"]:
+        scored = [int(label) for label, metrics in case["metrics"].items() if not math.isnan(metrics["Dice"])]
+        assert scored == ([7, 8, 9] if "brats" in case["reference_file"] else [1, 2, 3, 4, 5, 6])
+    # Tissue on patients, were it counted as wrong, would hold both below 2/3.
+    assert summary["mean"]["2"]["Dice"] > 0.8
+    last_line = re.findall(r"Pseudo dice (.*)", next(fold.glob("training_log*")).read_text())[-1]
+    assert float(re.findall(r"\d\.\d+", last_line)[1]) > 0.8
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_scan_saved_another_way_gives_the_same_labels(demo, variants, way):
+    result = nibabel.load(variants / "out" / f"{way.__name__}.nii.gz")
+    t1 = nibabel.load(variants / f"{way.__name__}_0000.nii.gz")
+    assert result.shape == t1.shape[:3]
+    np.testing.assert_allclose(result.affine, t1.affine, atol=1e-4)
+    labels, clean = nibabel.as_closest_canonical(result).get_fdata(), clean_labels(demo)
+    # Rounded intensities may tip a voxel on a boundary.
+    assert np.sum(labels != clean) <= 0.001 * np.count_nonzero(clean)
+
+
+def test_any_modality_but_the_t1_may_be_missing(demo, variants):
+    clean = clean_labels(demo)
+    t1, t1_flair, blank = (load(variants / "out" / f"{name}.nii.gz") for name in ("t1", "t1_flair", "blank"))
+    tissue = (clean > 0) & (clean < 7)
+    assert np.mean(t1[tissue] == clean[tissue]) > 0.8
+    assert np.mean(t1_flair[clean > 6] > 6) > 0.7
+    np.testing.assert_array_equal(blank, t1_flair)
+    assert not clean[load(scans(demo)[0]) == 0].any()
+
+
+def test_bad_scans_are_all_listed_before_any_is_predicted(demo, tmp_path):
+    t1 = scans(demo)[0]
+    for name in ("a_0000", "headless_0003", "extra_0000", "extra_0004"):
+        shutil.copy(t1, tmp_path / f"{name}.nii.gz")
+    (tmp_path / "cut_0000.nii.gz").write_bytes(t1.read_bytes()[:5000])
+    message = demo.refuses(*PREDICT, "-i", tmp_path, "-o", tmp_path / "out")
+    assert "headless_0003.nii.gz has no file for channel 0" in message
+    assert "cut_0000.nii.gz ends early" in message
+    assert "extra_0004.nii.gz names a channel that the model lacks" in message
+    assert not list((tmp_path / "out").glob("*.nii.gz"))
+
+
+def test_exported_model_predicts_elsewhere_from_python(demo, tmp_path):
+    demo.run("nnUNetv2_export_model_to_zip", *CHOICE, "-o", tmp_path / "model.zip")
+    elsewhere = Shell(tmp_path, demo.scripts)
+    elsewhere.run("nnUNetv2_install_pretrained_model_from_zip", tmp_path / "model.zip")
+    script = f"""
+import torch
+from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
+predictor = nnUNetPredictor(device=torch.device("cpu"))
+predictor.initialize_from_trained_model_folder("nnUNet_results/{MODEL}", ["all"])
+image, properties = predictor.plans_manager.image_reader_writer_class().read_images({list(map(str, scans(demo)))})
+predictor.predict_single_npy_array(image, properties, None, "result")
+print("mirrors", predictor.allowed_mirroring_axes)
+"""
+    assert "mirrors (2,)" in elsewhere.run("python", "-c", script)
+    assert np.sum(load(tmp_path / "result.nii.gz") != clean_labels(demo)) < 10
+
+    edit_json(elsewhere.folder("results") / MODEL / "plans.json", lambda plans: plans["joint"].update(version=99))
+    assert "format version 99" in elsewhere.refuses(*PREDICT, "-i", scans(demo)[0].parent, "-o", "out")
+
+
+def test_python_that_skips_pth_files_predicts_through_the_shim(demo, make_environment, tmp_path):
+    target = tmp_path / "target"
+    plain = Shell(demo.root, make_environment("--target", target))
+    for path in scans(demo):
+        shutil.copy(path, tmp_path)
+    shim = str(target / "nnunet_joint" / "shim")
+    plain.run(*PREDICT, "-i", tmp_path, "-o", tmp_path / "out", PYTHONPATH=str(target), nnUNet_extTrainer=shim)
+    assert np.sum(load(tmp_path / "out" / f"{PATIENT}.nii.gz") != clean_labels(demo)) < 10

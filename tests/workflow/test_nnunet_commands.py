@@ -1,0 +1,206 @@
+"""The rest of nnU-Net's workflow, on a tiny dataset and with a few steps of training."""
+
+import json
+import math
+import shutil
+import time
+
+import numpy as np
+import pytest
+import torch
+from support import CPU_PLANS, TRAINER, Shell, edit_json, load, sources
+
+BRIEF = {"num_epochs": 1, "num_iterations_per_epoch": 2, "seed": 0}
+DATASET = "Dataset001_Joint"
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory, tiny_cohort):
+    shell = Shell(tmp_path_factory.mktemp("project"))
+    shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort))
+    shell.run(
+        *("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "2d", "3d_fullres", "-pl", "JointPlannerCPU"),
+        *("-npfp", 1, "-np", 1),
+    )
+    return shell
+
+
+@pytest.fixture(scope="module")
+def five_folds(project):
+    for fold in range(5):
+        train(project, fold, "--npz")
+    return model(project)
+
+
+@pytest.fixture
+def fresh(project, tmp_path):
+    """The preprocessed dataset, without results."""
+    shell = Shell(tmp_path)
+    for kind in ("raw", "preprocessed"):
+        shutil.copytree(project.folder(kind), shell.folder(kind))
+    return shell
+
+
+def train_command(fold, *options, configuration="3d_fullres", plans=CPU_PLANS, trainer=TRAINER):
+    return "nnUNetv2_train", 1, configuration, fold, "-tr", trainer, "-p", plans, "-device", "cpu", *options
+
+
+def train(shell, *words, settings=BRIEF, variables=None, **choice):
+    return shell.run(*train_command(*words, **choice), settings=settings, **(variables or {}))
+
+
+def model(shell, configuration="3d_fullres", plans=CPU_PLANS):
+    return shell.folder("results") / DATASET / f"{TRAINER}__{plans}__{configuration}"
+
+
+def checkpoint(path):
+    return torch.load(path, weights_only=False)
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_folds_validate_each_case_once_and_save_their_settings(five_folds):
+    names = [path.stem for path in five_folds.glob("fold_*/validation/*.npz")]
+    assert len(names) == len(set(names)) == 6
+    saved = json.loads((five_folds / "plans.json").read_text())["joint"]
+    assert saved.items() >= {"version": 1, "optimiser": "muon", "objective": "marginal", **BRIEF}.items()
+
+
+def test_fold_ensemble_averages_the_folds(project, five_folds, tmp_path):
+    for path in (project.folder("raw") / DATASET / "imagesTr").glob("brats2018_1000_*"):
+        shutil.copy(path, tmp_path)
+    predict = ("nnUNetv2_predict", "-i", tmp_path, "-d", 1, "-c", "3d_fullres", "-tr", TRAINER, "-p", CPU_PLANS)
+    logits = []
+    for folds in (["0"], ["1"], ["0", "1"]):
+        output = tmp_path / "".join(folds)
+        project.run(
+            *predict, "-o", output, "-f", *folds, "--save_probabilities", "-device", "cpu", "-npp", 0, "-nps", 0
+        )
+        centre = np.load(output / "brats2018_1000.npz")["probabilities"][:, 10:14, 12:16, 10:14]
+        logits.append(np.log(centre / centre[:1]))
+    assert np.abs(logits[0] - logits[1]).max() > 0.2
+    np.testing.assert_allclose(logits[2], (logits[0] + logits[1]) / 2, atol=0.03)
+
+
+def test_best_configuration_and_postprocessing_score_annotated_classes_only(project, five_folds, tmp_path):
+    project.run("nnUNetv2_find_best_configuration", 1, "-c", "3d_fullres", "-tr", TRAINER, "-p", CPU_PLANS, "-np", 1)
+    merged = five_folds / "crossval_results_folds_0_1_2_3_4"
+    for folder in (merged, merged / "postprocessed"):
+        cases = summary(folder)["metric_per_case"]
+        assert [math.isnan(case["metrics"]["1"]["Dice"]) for case in cases] == [True] * 3 + [False] * 3
+        assert summary(folder)["mean"]["1"]["Dice"] == pytest.approx(
+            np.mean([c["metrics"]["1"]["Dice"] for c in cases[3:]])
+        )
+    project.run(
+        *("nnUNetv2_apply_postprocessing", "-i", merged, "-o", tmp_path, "-np", 1),
+        *("-pp_pkl_file", merged / "postprocessing.pkl"),
+    )
+    for path in merged.glob("*.nii.gz"):
+        np.testing.assert_array_equal(load(tmp_path / path.name), load(merged / "postprocessed" / path.name))
+
+
+def test_2d_trains_on_the_papers_objective_and_ensembles_with_3d(project, five_folds, tmp_path):
+    output = train(project, 0, "--npz", configuration="2d", settings=BRIEF | {"objective": "paper", "shared_only": 0})
+    assert all(f" {term} 0." in output for term in ("tissue", "lesion", "consistency"))
+    fold = model(project, "2d") / "fold_0"
+    assert checkpoint(fold / "checkpoint_final.pth")["inference_allowed_mirroring_axes"] == (1,)
+    folders = [
+        shutil.copytree(each / "validation", tmp_path / name)
+        for each, name in ((fold, "a"), (five_folds / "fold_0", "b"))
+    ]
+    for name in ("plans.json", "dataset.json"):
+        shutil.copy(five_folds / name, folders[0])
+    project.run("nnUNetv2_ensemble", "-i", *folders, "-o", tmp_path / "out", "-np", 1)
+    for path in folders[0].glob("*.nii.gz"):
+        one, other, both = (load(folder / path.name) for folder in (*folders, tmp_path / "out"))
+        assert np.mean(both[one == other] == one[one == other]) > 0.999
+
+
+def test_killed_run_continues_with_its_own_settings_and_validates_again(fresh):
+    fold = model(fresh) / "fold_0"
+    with fresh.start(*train_command(0), settings=BRIEF | {"num_epochs": 4, "optimiser": "adamw"}) as process:
+        while not (fold / "checkpoint_latest.pth").exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    stopped_at = checkpoint(fold / "checkpoint_latest.pth")["current_epoch"]
+    assert "state of the optimiser adamw" in fresh.refuses(*train_command(0, "--c"), settings={"optimiser": "sgd"})
+
+    output = train(fresh, 0, "--c", settings=None)
+    assert f"Epoch {stopped_at}" in output
+    assert "Epoch 0" not in output
+    final = checkpoint(fold / "checkpoint_final.pth")
+    assert final["current_epoch"] == len(final["logging"]["train_losses"]) == 4
+    assert max(state["step"] for state in final["optimizer_state"]["state"].values()) == 8
+
+    before = summary(fold / "validation")["foreground_mean"]["Dice"]
+    shutil.rmtree(fold / "validation")
+    train(fresh, 0, "--val", settings=None)
+    assert summary(fold / "validation")["foreground_mean"]["Dice"] == before
+
+
+@pytest.mark.parametrize("kind", ["joint", "stock"])
+def test_training_starts_from_pretrained_weights(fresh, five_folds, kind):
+    source = five_folds / "fold_1" / "checkpoint_final.pth"
+    if kind == "stock":
+        source = fresh.root / "stock.pth"
+        script = f"""
+import torch
+from nnunetv2.run.run_training import get_trainer_from_args
+trainer = get_trainer_from_args("1", "3d_fullres", 0, "nnUNetTrainer", "{CPU_PLANS}", device=torch.device("cpu"))
+trainer.initialize()
+trainer.save_checkpoint("stock.pth")
+"""
+        fresh.run("python", "-c", script)
+    train(fresh, 0, "-pretrained_weights", source, settings=BRIEF | {"initial_lr": 0, "seed": 5})
+    given, result = (
+        checkpoint(path)["network_weights"] for path in (source, model(fresh) / "fold_0/checkpoint_final.pth")
+    )
+    assert all(torch.equal(result[key], value) for key, value in given.items() if "seg_layers" not in key)
+    if kind == "stock":
+        assert torch.equal(
+            result["shared_stem.0.convs.0.conv.weight"], given["encoder.stages.0.0.convs.0.conv.weight"][:, :1]
+        )
+
+
+@pytest.mark.parametrize(
+    ("planner", "plans", "options", "configuration", "settings"),
+    [
+        # So little memory that the planner adds 3d_lowres and a cascade.
+        ("ExperimentPlanner", "nnUNetPlans", ("-gpu_memory_target", 0.005), "3d_lowres", {}),
+        ("nnUNetPlannerResEncM", "nnUNetResEncUNetMPlans", (), "3d_fullres", {"precision": "bf16"}),
+    ],
+)
+def test_stock_planners_work_unchanged(fresh, planner, plans, options, configuration, settings):
+    fresh.run("nnUNetv2_plan_and_preprocess", "-d", 1, "-pl", planner, "-c", configuration, "-np", 1, *options)
+    choice = {"configuration": configuration, "plans": plans}
+    train(fresh, 0, settings=BRIEF | settings, variables={"nnUNet_n_proc_DA": "1"}, **choice)
+    fold = model(fresh, **choice) / "fold_0"
+    assert np.isfinite(checkpoint(fold / "checkpoint_final.pth")["logging"]["train_losses"]).all()
+    assert len(summary(fold / "validation")["metric_per_case"]) == 2
+
+
+def leak(splits):
+    splits[0]["train"].append(splits[0]["val"][0])
+
+
+def add_cascade(plans):
+    plans["configurations"]["3d_fullres"]["previous_stage"] = "3d_lowres"
+
+
+@pytest.mark.parametrize(
+    ("file", "change", "message"),
+    [
+        ("dataset.json", lambda content: content.pop("joint"), "no 'joint' key"),
+        (f"{CPU_PLANS}.json", lambda plans: plans["joint"].update(num_epoch=1), "Did you mean 'num_epochs'?"),
+        (f"{CPU_PLANS}.json", add_cascade, "is a cascade"),
+        ("splits_final.json", leak, "Keep a subject's scans on one side"),
+    ],
+)
+def test_training_is_refused_before_any_work(fresh, file, change, message):
+    edit_json(fresh.folder("preprocessed") / DATASET / file, change)
+    error = fresh.refuses(*train_command(0))
+    assert message in error
+    assert file in error
+    assert not fresh.folder("results").exists()
