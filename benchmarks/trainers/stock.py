@@ -2,6 +2,7 @@
 
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 
+from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.training.hardware import tune_for_cpu
 from nnunet_joint.training.settings import read_settings
 
@@ -15,5 +16,10 @@ class nnUNetTrainerStockShort(nnUNetTrainer):
             tune_for_cpu()
         super().initialize()
 
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        # Prediction mirrors left and right only, as in the other rows. Training mirrors all axes, as nnU-Net does.
+        self.inference_allowed_mirroring_axes = (self.plans_manager.transpose_forward.index(LEFT_RIGHT_AXIS),)
+
     def perform_actual_validation(self, save_probabilities: bool = False) -> None:
-        """Skipped: with fold `all` it would predict the training cases, eight times each."""
+        """Skipped: with fold `all` it would predict the training cases."""

@@ -92,9 +92,7 @@ class MarginalObjective:
             _flat(each).masked_fill(~choices, _NEVER).log_softmax(1) for each in (logits, shared_logits.detach())
         )
         teacher = log_teacher.exp() * where
-        cross_entropy = -(teacher * log_p).sum() / where.numel()
-        distance = jaccard_distance(log_p.exp() * where, teacher, weights=_shares(target.tissue), pool_batch=True)
-        return {"consistency": (cross_entropy + distance) / 2}
+        return {"consistency": -(teacher * log_p).sum() / where.numel()}
 
 
 OBJECTIVES: dict[str, Objective] = {"marginal": MarginalObjective(), "paper": PaperObjective()}

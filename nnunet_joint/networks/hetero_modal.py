@@ -1,6 +1,5 @@
 """jSTABL's network (Dorent et al. 2021, section 3.4) on one of nnU-Net's U-Nets."""
 
-from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -20,13 +19,13 @@ class HeteroModalUNet(nn.Module):
     Their features are averaged where a sample has more than the shared modality. The backbone's own first block is
     the stem for all modalities, so `encoder` and `decoder` keep the keys that they have in a stock checkpoint.
 
-    Args:
+    Attributes:
         overlays: Classes that lie over the others, as lesions lie over tissue. The other logits are normalised
             among themselves, so that P(lesion) and P(tissue | no lesion) come from separate outputs, and a lesion
-            label has no say in which tissue is likeliest.
+            label has no say in which tissue is likeliest. They are saved with the weights, whose meaning they set.
     """
 
-    def __init__(self, backbone: Any, overlays: Sequence[int] = ()) -> None:
+    def __init__(self, backbone: Any) -> None:
         super().__init__()
         if not hasattr(getattr(backbone, "encoder", None), "stages") or not hasattr(backbone, "decoder"):
             raise InputError(
@@ -35,7 +34,7 @@ class HeteroModalUNet(nn.Module):
             )
         use_fast_layers(backbone)
         self.encoder, self.decoder = backbone.encoder, backbone.decoder
-        self.overlays = tuple(overlays)
+        self.overlays: tuple[int, ...] = ()
         self.shared_stem = deepcopy(self._blocks()[0])
         first = _first_convolution(self.shared_stem)
         first.in_channels, first.weight = 1, nn.Parameter(first.weight.detach()[:, :1].clone())
@@ -64,6 +63,12 @@ class HeteroModalUNet(nn.Module):
         for stage in stages:
             features.append(stage(features[-1]))
         return features[-len(self.encoder.stages) :]
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.overlays, dtype=torch.long)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.overlays = tuple(state.tolist())
 
     def copy_shared_stem_from_backbone(self) -> None:
         """Start the shared stem as the backbone's stem would act on channel 0 alone."""

@@ -18,17 +18,18 @@ _BRIGHTEST_FLUID = 0.7
 
 
 def as_clinical(
-    image: np.ndarray, labels: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+    image: np.ndarray, labels: np.ndarray, spacing_mm: Sequence[float], ignore_label: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A T1 with tissue labels as a clinical protocol and a looser brain mask might have given it.
 
     Returns:
-        The image, and the labels with the brain mask widened by background.
+        The image, and the labels with wider fluid spaces and the brain mask widened by background.
     """
-    brain, tissue = labels != OUTSIDE, labels > 0
+    brain, tissue = labels != OUTSIDE, (labels > 0) & (labels != ignore_label)
     if np.count_nonzero(tissue) < 2:
         return image, labels
-    signal, labels = _atrophy(_signal(image), labels, spacing_mm, rng)
+    signal, widened = _atrophy(_signal(image), labels * tissue, spacing_mm, rng)
+    labels = np.where(tissue, widened, labels)
     signal = _flatten_contrast(signal, tissue, rng)
     offsets = np.append(0, rng.normal(0, 0.04, labels.max())).astype(np.float32)
     signal += blur(offsets[labels.clip(min=0)], spacing_mm, 1.5)
@@ -39,7 +40,7 @@ def as_clinical(
         signal = _slice_thickly(signal, spacing_mm, rng)
     if rng.random() < 0.4:
         signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.4))
-    signal = bias_field(signal, spacing_mm, rng.uniform(0, 0.2), rng)
+    signal = bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng)
     return _z_scores(signal, brain | rim, image[brain], rng), np.where(rim & ~brain, 0, labels)
 
 
@@ -52,7 +53,7 @@ def as_other_scanner(
     signal = _signal(image) ** np.float32(np.exp(rng.uniform(-0.5, 0.5)))
     if rng.random() < 0.2:
         signal = _slice_thickly(signal * brain, spacing_mm, rng)
-    return _z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.25), rng), brain, image[brain], rng)
+    return _z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng), brain, image[brain], rng)
 
 
 def _signal(image: np.ndarray) -> np.ndarray:

@@ -79,10 +79,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 def resumed_settings(path: Path) -> Settings:
     """The settings with which a checkpoint goes on: its own, under those of the environment."""
     plans = read_checkpoint(path)["init_args"]["plans"]
-    settings, optimiser = read_settings(plans, str(path)), plans_block(plans, str(path))["optimiser"]
-    if settings.optimiser != optimiser:
-        raise InputError(
-            f"{path} holds the state of the optimiser {optimiser}, not {settings.optimiser}. "
-            "Remove that setting, or start a new run with -pretrained_weights."
-        )
+    settings, saved = read_settings(plans, str(path)), plans_block(plans, str(path))
+    for name in ("optimiser", "objective"):
+        if getattr(settings, name) != saved[name]:
+            raise InputError(
+                f"{path} was trained with the {name} {saved[name]}, not {getattr(settings, name)}. "
+                "Remove that setting, or start a new run with -pretrained_weights."
+            )
     return settings

@@ -14,8 +14,9 @@ def transfer_weights(network: HeteroModalUNet, checkpoint: str, load_into: Calla
     """Start from a joint model or a stock one. `load_into` is nnU-Net's loader, which wants every key of its target."""
     weights = read_checkpoint(Path(checkpoint))["network_weights"]
     is_joint = any(key.startswith("shared_stem.") for key in weights)
+    parts = ("encoder", "decoder", "shared_stem") if is_joint else ("encoder", "decoder")
     try:
-        load_into(network if is_joint else nn.ModuleDict({"encoder": network.encoder, "decoder": network.decoder}))
+        load_into(nn.ModuleDict({name: getattr(network, name) for name in parts}))
     except AssertionError:
         raise InputError(
             f"{checkpoint} holds another network than these plans describe. "

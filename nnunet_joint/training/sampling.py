@@ -14,7 +14,7 @@ from nnunetv2.utilities.label_handling.label_handling import LabelManager
 
 from nnunet_joint.dataset.description import JointDataset, Task
 from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input, standardise
-from nnunet_joint.training.augmentation import Augmentation
+from nnunet_joint.training.augmentation import Augmentation, Sample
 
 # The share of patches that are placed on a labelled voxel, with each class equally likely.
 _ON_A_CLASS: dict[Task, float] = {"tissue": 0.33, "lesion": 0.5}
@@ -72,16 +72,21 @@ class JointLoader(nnUNetDataLoader):
         return start, start + self.patch_size
 
     def generate_train_batch(self) -> dict[str, Any]:
-        keys = self.get_indices()
-        data, target, present = (
-            torch.from_numpy(np.stack(part)) for part in zip(*map(self._sample, keys), strict=True)
-        )
-        known = torch.tensor([self.dataset.known_classes(key) for key in keys])
-        return {"data": data, "target": target, "present": present, "known": known, "keys": keys}
-
-    def _sample(self, key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # nnU-Net's workers seed NumPy's global generator, and only that.
         rng = np.random.default_rng(np.random.randint(2**31))
+        keys = self.get_indices()
+        samples = [self._sample(key, rng) for key in keys]
+        if self.augmentation:
+            self.augmentation.paste_lesions(samples, rng)
+        arrays = {
+            "data": [network_input(each.images, each.labels != OUTSIDE, each.present) for each in samples],
+            "target": [each.labels for each in samples],
+            "present": [each.present for each in samples],
+            "known": [np.array(self.dataset.known_classes(key)) for key in keys],
+        }
+        return {name: torch.from_numpy(np.stack(parts)) for name, parts in arrays.items()} | {"keys": keys}
+
+    def _sample(self, key: str, rng: np.random.Generator) -> Sample:
         role = self.dataset.source_of(key).role
         data, seg, _, properties = self._data.load_case(key)
         if key not in self._statistics:
@@ -97,9 +102,10 @@ class JointLoader(nnUNetDataLoader):
         images = statistics.z_scores(crop_and_pad_nd(data, box, 0), labels != OUTSIDE)
         if self.patch_size_was_2d:
             images, labels = images[:, 0], labels[0]
+        sample = Sample(role, images, labels, statistics.present)
         if self.augmentation:
-            images, labels = self.augmentation(images, labels, role, rng)
-        return network_input(images, labels != OUTSIDE, statistics.present), labels, statistics.present
+            self.augmentation(sample, rng)
+        return sample
 
 
 def standardised(stock: Any) -> type[nnUNetBaseDataset]:

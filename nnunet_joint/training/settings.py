@@ -27,9 +27,10 @@ class Settings:
     num_val_iterations_per_epoch: Count | None = None
     objective: Literal["marginal", "paper"] = "marginal"
     consistency_start: Share = 0.15
-    modality_dropout: Share = 0.25
-    shared_only: Share = 0.25
+    modality_dropout: Share = 0.2
+    shared_only: Share = 0.1
     clinical_augmentation: Share = 0.75
+    pasted_lesions: Share = 0.6
     optimiser: Optimiser = "sgd"
     initial_lr: Annotated[float, Between(0)] | None = None
     precision: Precision = "auto"

@@ -71,7 +71,22 @@ def test_stems_are_averaged_and_the_outside_is_dark():
 
 def test_backbone_keeps_its_keys(design, network):
     own = {key for key in network.state_dict() if not key.startswith("shared_stem.")}
-    assert own == set(backbone(*design).state_dict())
+    assert own - {"_extra_state"} == set(backbone(*design).state_dict())
+
+
+def test_lesion_label_has_no_say_in_which_tissue_is_likeliest(network, x):
+    network.overlays = (2, 4)
+    network(x)[0].log_softmax(1)[:, 4].sum().backward()
+    gradient = network.decoder.seg_layers[-1].bias.grad
+    assert gradient[[0, 1, 3]].abs().max() < 1e-3 < 1 < gradient[[2, 4]].abs().min()
+
+
+def test_weights_bring_their_overlays(design, network, x):
+    network.overlays = (3, 4)
+    loaded = HeteroModalUNet(backbone(*design))
+    assert not torch.allclose(loaded(x)[0], network(x)[0])
+    loaded.load_state_dict(network.state_dict())
+    assert torch.equal(loaded(x)[0], network(x)[0])
 
 
 def test_nothing_is_predicted_outside_the_brain(network, x):

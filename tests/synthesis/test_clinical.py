@@ -24,7 +24,7 @@ def control(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def copies(control):
-    return [as_clinical(*control, SPACING_MM, np.random.default_rng(seed)) for seed in range(12)]
+    return [as_clinical(*control, SPACING_MM, 10, np.random.default_rng(seed)) for seed in range(12)]
 
 
 def test_tissue_only_ever_gives_way_to_fluid(control, copies):
@@ -60,7 +60,7 @@ def test_grey_and_white_matter_move_closer(control, copies):
 def test_any_patch_gives_finite_values_and_leaves_its_input_alone(control, part, seed):
     image, labels = (each[part].copy() for each in control)
     rng, spacing_mm = np.random.default_rng(seed), SPACING_MM[: image.ndim]
-    assert np.isfinite(as_clinical(image, labels, spacing_mm, rng)[0]).all()
+    assert np.isfinite(as_clinical(image, labels, spacing_mm, 10, rng)[0]).all()
     assert np.isfinite(as_other_scanner(image, labels != OUTSIDE, spacing_mm, rng)).all()
     np.testing.assert_array_equal(image, control[0][part])
     np.testing.assert_array_equal(labels, control[1][part])

@@ -125,7 +125,7 @@ def test_killed_run_continues_with_its_own_settings_and_validates_again(fresh):
             time.sleep(0.02)
         process.kill()
     stopped_at = checkpoint(fold / "checkpoint_latest.pth")["current_epoch"]
-    assert "state of the optimiser adamw" in fresh.refuses(*train_command(0, "--c"), settings={"optimiser": "sgd"})
+    assert "with the optimiser adamw" in fresh.refuses(*train_command(0, "--c"), settings={"optimiser": "sgd"})
 
     output = train(fresh, 0, "--c", settings=None)
     assert f"Epoch {stopped_at}" in output
@@ -167,8 +167,14 @@ trainer.save_checkpoint("stock.pth")
 @pytest.mark.parametrize(
     ("planner", "plans", "options", "configuration", "settings"),
     [
-        # So little memory that the planner adds 3d_lowres and a cascade.
-        ("ExperimentPlanner", "nnUNetPlans", ("-gpu_memory_target", 0.005), "3d_lowres", {}),
+        # Scans so large, and memory so small, that the planner adds 3d_lowres and a cascade.
+        (
+            "ExperimentPlanner",
+            "nnUNetPlans",
+            ("-gpu_memory_target", 0.1, "-overwrite_target_spacing", 2, 2, 2),
+            "3d_lowres",
+            {},
+        ),
         ("nnUNetPlannerResEncM", "nnUNetResEncUNetMPlans", (), "3d_fullres", {"precision": "bf16"}),
     ],
 )

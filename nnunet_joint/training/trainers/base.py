@@ -24,7 +24,7 @@ from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.plugin import PREPROCESSOR
 from nnunet_joint.training import hardware, preflight
-from nnunet_joint.training.augmentation import Augmentation, keeping_brain_mask
+from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
 from nnunet_joint.training.risk import Batch
 from nnunet_joint.training.sampling import JointLoader, standardised
@@ -69,6 +69,12 @@ class JointTrainer(nnUNetTrainer):
     def progress(self) -> float:
         """The share of the schedule that is done."""
         return (self.current_epoch + self._step_in_epoch / self.num_iterations_per_epoch) / self.num_epochs
+
+    @property
+    def model(self) -> Any:
+        """The network without the wrappers of DDP and torch.compile."""
+        network = self.network.module if self.is_ddp else self.network
+        return getattr(network, "_orig_mod", network)
 
     def autocast(self) -> torch.autocast:
         dtype = hardware.autocast_type(self.settings.precision, self.device)
@@ -123,7 +129,12 @@ class JointTrainer(nnUNetTrainer):
             self.configure_rotation_dummyDA_mirroring_and_inital_patch_size()
         )
         stock = self.get_training_transforms(patch_size, rotation, None, mirror_axes, in_plane_only)
-        augmentation = Augmentation(keeping_brain_mask(stock), self.configuration_manager.spacing, self.settings)
+        augmentation = Augmentation(
+            for_joint_training(stock),
+            self.configuration_manager.spacing,
+            self.settings,
+            self.label_manager.num_segmentation_heads,
+        )
         training, validation = self.get_tr_and_val_datasets()
         preflight.check_cases(self.dataset, training.identifiers, self.preprocessed_dataset_folder)
         # On a CPU, workers would take the cores that the network needs.

@@ -26,13 +26,13 @@ class nnUNetTrainerJSTABL(JointTrainer):
         backbone = nnUNetTrainer.build_network_architecture(
             plans_manager, configuration_manager, num_input_channels, num_output_channels, enable_deep_supervision
         )
-        return HeteroModalUNet(backbone, plans_manager.plans["joint_overlays"])
+        return HeteroModalUNet(backbone)
 
     def initialize(self) -> None:
-        # Prediction builds the network from the saved plans alone. The paper has one softmax over all classes.
-        overlays = () if self.settings.objective == "paper" else self.dataset.labels_of("lesion")
-        self.plans_manager.plans["joint_overlays"] = list(overlays)
         super().initialize()
+        # The paper has one softmax over all classes.
+        if self.settings.objective != "paper":
+            self.model.overlays = self.dataset.labels_of("lesion")
 
     def risk(self, batch: Batch) -> tuple[Terms, Tensor]:
         return joint_risk(

@@ -1,0 +1,42 @@
+"""Moves and alters real lesions. Images are z-scores of one channel, in 2D or 3D."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nnunet_joint.imaging.intensity import OUTSIDE
+from nnunet_joint.synthesis.artefacts import blur
+
+_EDGE_MM = 3.0
+
+
+def paste_lesion(
+    host: np.ndarray,
+    host_labels: np.ndarray,
+    donor: np.ndarray,
+    donor_labels: np.ndarray,
+    spacing_mm: Sequence[float],
+    ignore_label: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Blend a patient's lesions into a control of the same shape, where they fall on its tissue.
+
+    The lesions keep their contrast to the donor's healthy brain. Their margin, which shows more of the donor than of
+    the host, has no certain class and gets `ignore_label`.
+    """
+    lesion = (donor_labels > 0) & (donor_labels != ignore_label) & (host_labels > 0)
+    healthy = donor_labels == 0
+    if not lesion.any() or not healthy.any():
+        return host, host_labels
+    weight = np.maximum(lesion, (2 * blur(lesion.astype(np.float32), spacing_mm, _EDGE_MM)).clip(max=1))
+    weight *= (host_labels != OUTSIDE) & (donor_labels != OUTSIDE)
+    matched = donor - np.median(donor[healthy]) + np.median(host[host_labels > 0])
+    labels = np.where(lesion, donor_labels, np.where(weight > 0.5, ignore_label, host_labels))
+    return host + weight * (matched - host), labels.astype(host_labels.dtype)
+
+
+def fade_lesion(image: np.ndarray, lesion: np.ndarray, healthy: np.ndarray, share: float) -> np.ndarray:
+    """Take away a share of the lesion's contrast to the healthy brain: diffuse lesions are faint, and rare in data."""
+    if not lesion.any() or not healthy.any():
+        return image
+    excess = image - np.median(image[healthy])
+    return image - np.float32(share) * lesion * excess
