@@ -72,10 +72,13 @@ def _load_pretrained(stock: "Function") -> "Function":
 
 
 def _list_inputs(stock: "Function") -> "Function":
-    def wrapper(predictor: "Any", *args: "Any", **kwargs: "Any") -> "Any":
-        lists = stock(predictor, *args, **kwargs)
-        if predictor.plans_manager.plans.get("image_reader_writer") == READER:
-            _load("inference.inputs", "check_inputs")(lists[0], predictor.dataset_json)
+    def wrapper(predictor: "Any", cases: "Any", *args: "Any", **kwargs: "Any") -> "Any":
+        if predictor.plans_manager.plans.get("image_reader_writer") != READER:
+            return stock(predictor, cases, *args, **kwargs)
+        if isinstance(cases, str):
+            cases = _load("inference.inputs", "list_cases")(cases, predictor.dataset_json["file_ending"])
+        lists = stock(predictor, cases, *args, **kwargs)
+        _load("inference.inputs", "check_inputs")(lists[0], predictor.dataset_json)
         return lists
 
     return wrapper

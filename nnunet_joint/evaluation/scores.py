@@ -50,6 +50,11 @@ class MeanScore:
 def score_folder(predictions: Path, references: Path, dataset_json: Path) -> list[Score]:
     """Score every case that both folders hold, and warn of the others."""
     predicted, true = _label_maps(predictions), _label_maps(references)
+    if not dataset_json.exists():
+        raise InputError(
+            f"{dataset_json} does not exist, so nothing says what {references} annotates. "
+            "Convert the references with nnUNetJoint_convert, and give the labelsTs or labelsTr that it writes."
+        )
     dataset = read_dataset(dataset_json)
     shared = sorted(predicted.keys() & true.keys())
     if not shared:

@@ -1,11 +1,31 @@
 """Checks a folder before nnU-Net predicts it, since an error in a worker process comes late and unreadable."""
 
+import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from nnunet_joint.errors import InputError, raise_all
+from nnunet_joint.imaging.nifti import stem
 from nnunet_joint.imaging.reader import files_by_channel
 from nnunet_joint.imaging.scan import read_scan
+
+
+def list_cases(folder: str, ending: str) -> list[list[str]]:
+    """Each case's files. nnU-Net would pass over a misnamed scan, which would then count as a missing modality."""
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder} is not a folder. Give the folder that holds CASE_0000{ending}.")
+    cases: dict[str, list[str]] = {}
+    faults = []
+    for path in sorted(filter(stem, Path(folder).iterdir())):
+        if match := re.fullmatch(r"(.+)_\d{4}" + re.escape(ending), path.name):
+            cases.setdefault(match[1], []).append(str(path))
+        else:
+            faults.append(f"{path} is not named as CASE_0000{ending}. Rename it, with gzip if needed, or move it out.")
+    raise_all(faults)
+    if not cases:
+        raise InputError(f"{folder} holds no scan. Put CASE_0000{ending} directly in it.")
+    return [cases[name] for name in sorted(cases)]
 
 
 def check_inputs(cases: Sequence[Sequence[str]], dataset_json: Mapping[str, Any]) -> None:

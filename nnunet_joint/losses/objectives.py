@@ -64,9 +64,8 @@ class MarginalObjective:
         p, index, certain = _probabilities(logits), target.index(), target.certain()
         scored = target.scored().to(p.dtype)
         of_label = p.gather(1, index)
-        hidden, of_any_lesion = (torch.stack([~target.known, target.lesion & target.known], 1).to(p.dtype) @ p).split(
-            1, 1
-        )
+        groups = torch.stack([~target.known, target.lesion & target.known], 1).to(p.dtype)
+        hidden, of_any_lesion = (groups @ p).split(1, 1)
         likelihood = torch.where(target.unlabelled(), hidden, of_label).clamp(min=1e-20).log()
 
         def by_class(values: Tensor) -> Tensor:

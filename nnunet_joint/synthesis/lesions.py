@@ -1,6 +1,7 @@
 """Moves and alters real lesions. Images are z-scores of one channel, in 2D or 3D."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,27 +11,40 @@ from nnunet_joint.synthesis.artefacts import blur
 _EDGE_MM = 3.0
 
 
+@dataclass(frozen=True)
+class LesionLabels:
+    """The labels of the lesion classes, and the one for voxels that are not scored."""
+
+    classes: tuple[int, ...]
+    ignore: int
+
+    def split(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The masks of the lesions and of the healthy brain."""
+        lesion = np.isin(labels, self.classes)
+        return lesion, ~lesion & (labels != OUTSIDE) & (labels != self.ignore)
+
+
 def paste_lesion(
     host: np.ndarray,
     host_labels: np.ndarray,
     donor: np.ndarray,
     donor_labels: np.ndarray,
     spacing_mm: Sequence[float],
-    ignore_label: int,
+    meaning: LesionLabels,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Blend a patient's lesions into a control of the same shape, where they fall on its tissue.
 
     The lesions keep their contrast to the donor's healthy brain. Their margin, which shows more of the donor than of
-    the host, has no certain class and gets `ignore_label`.
+    the host, has no certain class and is ignored.
     """
-    lesion = (donor_labels > 0) & (donor_labels != ignore_label) & (host_labels > 0)
-    healthy = donor_labels == 0
+    lesion, healthy = meaning.split(donor_labels)
+    lesion &= host_labels > 0
     if not lesion.any() or not healthy.any():
         return host, host_labels
     weight = np.maximum(lesion, (2 * blur(lesion.astype(np.float32), spacing_mm, _EDGE_MM)).clip(max=1))
     weight *= (host_labels != OUTSIDE) & (donor_labels != OUTSIDE)
     matched = donor - np.median(donor[healthy]) + np.median(host[host_labels > 0])
-    labels = np.where(lesion, donor_labels, np.where(weight > 0.5, ignore_label, host_labels))
+    labels = np.where(lesion, donor_labels, np.where(weight > 0.5, meaning.ignore, host_labels))
     return host + weight * (matched - host), labels.astype(host_labels.dtype)
 
 

@@ -13,7 +13,7 @@ from batchgeneratorsv2.transforms.utils.remove_label import RemoveLabelTansform
 from nnunet_joint.dataset.description import Task
 from nnunet_joint.imaging.intensity import OUTSIDE
 from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner
-from nnunet_joint.synthesis.lesions import fade_lesion, paste_lesion
+from nnunet_joint.synthesis.lesions import LesionLabels, fade_lesion, paste_lesion
 from nnunet_joint.training.settings import Settings
 
 
@@ -30,12 +30,13 @@ def for_joint_training(stock: ComposeTransforms) -> ComposeTransforms:
 
 @dataclass(eq=False)
 class Sample:
-    """One patch: z-scores of (channel, *space) for the channels that are `present`, and labels of (*space)."""
+    """One patch: z-scores of the channels that are `present`, and labels that show the classes that are `known`."""
 
     role: Task
     images: np.ndarray
     labels: np.ndarray
     present: np.ndarray
+    known: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Augmentation:
     stock: BasicTransform
     spacing_mm: Sequence[float]
     settings: Settings
-    ignore_label: int
+    meaning: LesionLabels
 
     def choose_modalities(self, present: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Which of the channels that are present to keep. The shared one always stays."""
@@ -61,11 +62,10 @@ class Augmentation:
             if rng.random() >= self.settings.clinical_augmentation:
                 continue
             if sample.role == "tissue" and len(images) == 1:
-                images[channel], labels = as_clinical(image, labels, self.spacing_mm, self.ignore_label, rng)
+                images[channel], labels = as_clinical(image, labels, self.spacing_mm, self.meaning.ignore, rng)
                 continue
             if sample.role == "lesion" and rng.random() < 0.4:
-                lesion = (labels > 0) & (labels != self.ignore_label)
-                image = fade_lesion(image, lesion, labels == 0, rng.uniform(0, 0.5))
+                image = fade_lesion(image, *self.meaning.split(labels), rng.uniform(0, 0.5))
             images[channel] = as_other_scanner(image, labels != OUTSIDE, self.spacing_mm, rng)
         sample.images, sample.labels = images, labels
 
@@ -77,7 +77,8 @@ class Augmentation:
         """
         hosts = [sample for sample in batch if sample.role == "tissue" and len(sample.images) == 1]
         for host, donor in zip(hosts, (sample for sample in batch if sample.role == "lesion"), strict=False):
-            if rng.random() < self.settings.pasted_lesions:
+            # A host that may have unlabelled lesions of these classes cannot be scored on the pasted ones.
+            if rng.random() < self.settings.pasted_lesions and host.known[donor.known].all():
                 host.images[0], host.labels = paste_lesion(
-                    host.images[0], host.labels, donor.images[0], donor.labels, self.spacing_mm, self.ignore_label
+                    host.images[0], host.labels, donor.images[0], donor.labels, self.spacing_mm, self.meaning
                 )

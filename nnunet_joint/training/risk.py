@@ -46,14 +46,16 @@ def joint_risk(
     count = len(batch.data)
     taught = batch.target.lacks_tissue & batch.present[:, 1:].any(1) & with_consistency
     shared_only = batch.present[taught] & (torch.arange(batch.present.shape[1], device=taught.device) == 0)
-    with autocast():
-        if objective.trains_shared_pass:
+    if objective.trains_shared_pass:
+        with autocast():
             both = network(torch.cat([batch.data, batch.data[taught]]), torch.cat([batch.present, shared_only]))
-            outputs, shared = [logits[:count] for logits in both], both[0][count:]
-        else:
-            # The teacher goes first, so that its activations are freed before the student's are kept.
-            with torch.no_grad():
-                shared = network(batch.data[taught], shared_only)[0] if len(shared_only) else None
+        outputs, shared = [logits[:count] for logits in both], both[0][count:]
+    else:
+        # The teacher goes first, so that its activations are freed before the student's are kept. It has an autocast
+        # of its own, as weights that were cast without gradients must not stay cached for the student.
+        with torch.no_grad(), autocast():
+            shared = network(batch.data[taught], shared_only)[0] if len(shared_only) else None
+        with autocast():
             outputs = network(batch.data, batch.present)
 
     terms: Terms = {}

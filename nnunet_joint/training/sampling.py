@@ -82,7 +82,7 @@ class JointLoader(nnUNetDataLoader):
             "data": [network_input(each.images, each.labels != OUTSIDE, each.present) for each in samples],
             "target": [each.labels for each in samples],
             "present": [each.present for each in samples],
-            "known": [np.array(self.dataset.known_classes(key)) for key in keys],
+            "known": [each.known for each in samples],
         }
         return {name: torch.from_numpy(np.stack(parts)) for name, parts in arrays.items()} | {"keys": keys}
 
@@ -102,7 +102,7 @@ class JointLoader(nnUNetDataLoader):
         images = statistics.z_scores(crop_and_pad_nd(data, box, 0), labels != OUTSIDE)
         if self.patch_size_was_2d:
             images, labels = images[:, 0], labels[0]
-        sample = Sample(role, images, labels, statistics.present)
+        sample = Sample(role, images, labels, statistics.present, np.array(self.dataset.known_classes(key)))
         if self.augmentation:
             self.augmentation(sample, rng)
         return sample

@@ -4,8 +4,8 @@ from dynamic_network_architectures.architectures.unet import PlainConvUNet, Resi
 from torch import nn
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.networks.hetero_modal import BACKGROUND, HeteroModalUNet
 from nnunet_joint.networks.cpu_layers import ChannelsLastInstanceNorm
+from nnunet_joint.networks.hetero_modal import BACKGROUND, HeteroModalUNet
 
 
 def backbone(kind, axes, channels=3):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nnunet_joint.imaging.intensity import OUTSIDE
-from nnunet_joint.synthesis.lesions import fade_lesion, paste_lesion
+from nnunet_joint.synthesis.lesions import LesionLabels, fade_lesion, paste_lesion
 
 LESION, IGNORE = 7, 10
 
@@ -19,20 +19,21 @@ def pair():
 
 
 def test_pasted_lesion_lands_on_tissue_and_keeps_its_contrast(pair):
-    image, labels = paste_lesion(*pair, (2, 2), IGNORE)
+    image, labels = paste_lesion(*pair, (2, 2), LesionLabels((LESION,), IGNORE))
     np.testing.assert_array_equal(labels == LESION, (pair[3] == LESION) & (pair[1] > 0))
     np.testing.assert_array_equal(labels == OUTSIDE, pair[1] == OUTSIDE)
     np.testing.assert_allclose(image, np.where(labels == LESION, -1, pair[0]))
 
 
 def test_margin_of_a_pasted_lesion_is_not_scored(pair):
-    _, labels = paste_lesion(*pair, (2, 2), IGNORE)
+    _, labels = paste_lesion(*pair, (2, 2), LesionLabels((LESION,), IGNORE))
     assert labels[15, [5, 11, 12]].tolist() == [1, IGNORE, LESION]
 
 
-def test_ignored_voxels_are_not_pasted_as_a_lesion(pair):
-    pair[3][pair[3] == LESION] = IGNORE
-    image, labels = paste_lesion(*pair, (2, 2), IGNORE)
+@pytest.mark.parametrize("label", [IGNORE, 2])
+def test_ignored_voxels_and_tissue_are_not_pasted_as_a_lesion(pair, label):
+    pair[3][pair[3] == LESION] = label
+    image, labels = paste_lesion(*pair, (2, 2), LesionLabels((LESION,), IGNORE))
     np.testing.assert_array_equal(image, pair[0])
     np.testing.assert_array_equal(labels, pair[1])
 

@@ -2,10 +2,12 @@ from contextlib import nullcontext
 
 import pytest
 import torch
+from dynamic_network_architectures.architectures.unet import PlainConvUNet
 from torch import nn
 
 from nnunet_joint.losses.objectives import OBJECTIVES
 from nnunet_joint.losses.partial_labels import PartialLabels
+from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.training import hardware
 from nnunet_joint.training.risk import Batch, joint_risk
 
@@ -44,6 +46,25 @@ def test_consistency_adds_a_shared_pass_for_multimodal_patients_only(objective, 
     supervised = {(1, 1, True), (2, 2, True), (3, 1, True)}
     assert passes(objective, with_consistency=False) == supervised
     assert passes(objective, with_consistency=True) == supervised | {(2, 1, with_gradient)}
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES.values(), ids=OBJECTIVES)
+def test_mixed_precision_gives_every_weight_nearly_its_float32_gradient(objective):
+    torch.manual_seed(0)
+    options = {"norm_op": nn.InstanceNorm3d, "norm_op_kwargs": {"affine": True}, "deep_supervision": True}
+    network = HeteroModalUNet(PlainConvUNet(2, 3, 8, nn.Conv3d, 3, [1, 2, 2], 1, 3, 1, nonlin=nn.LeakyReLU, **options))
+    network.overlays = (2,)
+    tissue, lesion = torch.tensor([False, True, False]), torch.tensor([False, False, True])
+    data = torch.randn(2, 2, 12, 12, 12)
+    labels = (data[:, 0] > 0) * torch.tensor([1, 2]).view(2, 1, 1, 1)
+    target = PartialLabels(labels, torch.stack([tissue | lesion, lesion]), tissue, lesion)
+    batch = Batch(data, torch.tensor([[True, False], [True, True]]), target)
+    gradients = []
+    for autocast in (nullcontext, lambda: torch.autocast("cpu", torch.bfloat16)):
+        terms, _ = joint_risk(network, batch, objective, with_consistency=True, autocast=autocast)
+        gradients.append(torch.autograd.grad(sum(terms.values()), list(network.parameters())))
+    for exact, mixed in zip(*gradients, strict=True):
+        assert (mixed - exact).norm() < 0.35 * exact.norm()
 
 
 @pytest.mark.parametrize("native", [True, False])

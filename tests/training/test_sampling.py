@@ -9,6 +9,7 @@ from support import dataset_json
 
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.imaging.intensity import OUTSIDE, standardise
+from nnunet_joint.synthesis.lesions import LesionLabels
 from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.sampling import JointLoader
 from nnunet_joint.training.settings import Settings
@@ -25,14 +26,15 @@ def case(name):
     return data, labels, None, {"class_locations": {label: np.argwhere(labels == label) for label in range(1, 5)}}
 
 
-def loader(patch, settings=None, batch_size=2):
+def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed")):
     """Nine controls and one patient."""
     np.random.seed(0)
     content = dataset_json()
+    content["joint"]["sources"]["healthy"]["absent"] = absent
     content["joint"]["cases"] |= {f"h{index}": {"source": "healthy", "subject": str(index)} for index in range(8)}
     cases = SimpleNamespace(identifiers=list(content["joint"]["cases"]), load_case=case)
     stock = for_joint_training(nnUNetTrainer.get_training_transforms(patch, (-0.3, 0.3), None, (0,), False))
-    augmentation = settings and Augmentation(stock, [2.0] * len(patch), settings, 5)
+    augmentation = settings and Augmentation(stock, [2.0] * len(patch), settings, LesionLabels((3, 4), 5))
     crop = [size + 4 * bool(settings) for size in patch]
     labels = LabelManager(content["labels"], None)
     return JointLoader(cases, parse_dataset(content, ""), batch_size, crop, patch, labels, augmentation)
@@ -61,7 +63,7 @@ def test_augmentation_leaves_absent_channels_and_the_outside_at_zero(patch):
 
 @pytest.mark.parametrize(("alone", "each", "kept"), [(0, 0, 1), (1, 0, 0), (0.5, 0.4, 0.3)])
 def test_modalities_are_dropped_at_the_set_rates(alone, each, kept):
-    augmentation = Augmentation(None, (), Settings(shared_only=alone, modality_dropout=each), 5)
+    augmentation = Augmentation(None, (), Settings(shared_only=alone, modality_dropout=each), None)
     rng = np.random.default_rng(0)
     rates = np.mean([augmentation.choose_modalities(np.array([True, True, False]), rng) for _ in range(3000)], axis=0)
     np.testing.assert_allclose(rates, [1, kept, 0], atol=0.03)
@@ -80,9 +82,12 @@ def test_patches_stay_inside_the_scan_and_often_reach_its_poles():
     assert np.mean(starts[:, 1] == 0) > 1.5 / 13
 
 
-@pytest.mark.parametrize(("chance", "expected"), [(0, False), (1, True)])
-def test_controls_are_given_the_lesions_of_their_batch(chance, expected):
-    batches = loader((12, 12, 12), Settings(pasted_lesions=chance))
+@pytest.mark.parametrize(
+    ("chance", "absent", "expected"),
+    [(0, ["infarct", "bleed"], False), (1, ["infarct", "bleed"], True), (1, [], False)],
+)
+def test_controls_known_to_be_healthy_are_given_the_lesions_of_their_batch(chance, absent, expected):
+    batches = loader((12, 12, 12), Settings(pasted_lesions=chance), absent=absent)
     for _ in range(5):
         control, patient = next(batches)["target"]
         assert bool((control == 3).any()) == expected

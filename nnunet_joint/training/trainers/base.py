@@ -23,6 +23,7 @@ from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.plugin import PREPROCESSOR
+from nnunet_joint.synthesis.lesions import LesionLabels
 from nnunet_joint.training import hardware, preflight
 from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
@@ -129,12 +130,10 @@ class JointTrainer(nnUNetTrainer):
             self.configure_rotation_dummyDA_mirroring_and_inital_patch_size()
         )
         stock = self.get_training_transforms(patch_size, rotation, None, mirror_axes, in_plane_only)
-        augmentation = Augmentation(
-            for_joint_training(stock),
-            self.configuration_manager.spacing,
-            self.settings,
-            self.label_manager.num_segmentation_heads,
-        )
+        # The first value past the classes is nnU-Net's ignore label, where a dataset has one.
+        meaning = LesionLabels(self.dataset.labels_of("lesion"), ignore=self.label_manager.num_segmentation_heads)
+        spacing_mm = self.configuration_manager.spacing
+        augmentation = Augmentation(for_joint_training(stock), spacing_mm, self.settings, meaning)
         training, validation = self.get_tr_and_val_datasets()
         preflight.check_cases(self.dataset, training.identifiers, self.preprocessed_dataset_folder)
         # On a CPU, workers would take the cores that the network needs.
