@@ -62,10 +62,12 @@ def _parse(kind: Any, value: object, where: str) -> Any:
         return {key: _parse(arguments[1], item, f"{where}, {key}") for key, item in _mapping(value, where).items()}
     if is_dataclass(kind):
         return _parse_fields(kind, _mapping(value, where), where)
-    if type(value) is kind and (kind is not float or math.isfinite(value)):  # type: ignore[arg-type]
+    if kind in (bool, str) and type(value) is kind:
         return value
-    if kind is float and type(value) is int and abs(value) < 2**53:
-        return float(value)
+    # JSON has one type of number, so 3.0 is a whole number and 3 is a float.
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 2**53
+    if is_number and kind in (int, float) and kind(value) == value:
+        return kind(value)
     raise InputError(f"{where} is {value!r:.60}. Give {_SCALARS[kind]}.")
 
 

@@ -130,7 +130,7 @@ def _contradictions(dataset: JointDataset) -> list[str]:
         if dataset.channels[0] not in source.modalities or not set(source.modalities) <= set(dataset.channels):
             faults.append(
                 f"source {name} has the modalities {list(source.modalities)}. "
-                f"Give {dataset.channels[0]} and any of the other channel_names."
+                f"Give {dataset.channels[0]} and any of the other channel_names, {list(dataset.channels[1:])}."
             )
     for owner, classes in named.items():
         if unknown := set(classes) - set(joint.classes):

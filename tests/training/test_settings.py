@@ -5,9 +5,10 @@ from nnunet_joint.training.settings import VARIABLE, Settings, read_settings
 
 
 def test_environment_beats_plans_which_beat_defaults(monkeypatch):
-    monkeypatch.setenv(VARIABLE, '{"num_epochs": 3, "shared_only": 1}')
+    monkeypatch.setenv(VARIABLE, '{"num_epochs": 3.0, "shared_only": 1}')
     settings = read_settings({"joint": {"num_epochs": 5, "objective": "paper"}}, "plans.json")
     assert settings == Settings(num_epochs=3, shared_only=1.0, objective="paper")
+    assert type(settings.num_epochs) is int
 
 
 def test_saved_settings_read_back(monkeypatch):
