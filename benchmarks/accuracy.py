@@ -1,6 +1,6 @@
 """The accuracy table of documentation/accuracy.md: the short run of each method, through the installed commands.
 
-    python benchmarks/accuracy.py DATA WORK [--rows jstabl paper stock]
+    python benchmarks/accuracy.py DATA WORK [--rows jstabl paper ...] [--seed 0]
 
 DATA holds oasis/{train,test} and brats2018_2mm/{train,test,test_samseg}. WORK receives the dataset, the models,
 predictions, scores and a picture of each patient. A row that WORK holds already is not run again.
@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.cli.console import command
+from nnunet_joint.dataset.classes import FREESURFER
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
@@ -29,17 +30,9 @@ from nnunet_joint.training.hardware import usable_cores
 from nnunet_joint.training.settings import VARIABLE
 from nnunet_joint.workspace import Workspace
 
-DATASET_ID = 501
+DATASET_ID, PSEUDO_HEALTHY_ID = 501, 502
 SHORT_RUN = {"num_epochs": 10, "num_iterations_per_epoch": 100}
 FEWER_MODALITIES = {"T1+FLAIR": ("T1", "FLAIR"), "T1": ("T1",)}
-FREESURFER = {
-    "grey_matter": (3, 42, 17, 18, 53, 54, 80),
-    "white_matter": (2, 41, 77, 30, 62, *range(251, 256)),
-    "basal_ganglia": (10, 11, 12, 13, 26, 49, 50, 51, 52, 58),
-    "ventricles": (4, 5, 14, 15, 43, 44, 72, 31, 63),
-    "cerebellum": (7, 8, 46, 47),
-    "brainstem": (16, 28, 60),
-}
 
 
 @dataclass(frozen=True)
@@ -47,11 +40,17 @@ class Row:
     trainer: str
     settings: Mapping[str, object] = field(default_factory=dict)
     variables: Mapping[str, str] = field(default_factory=dict)
+    dataset_id: int = DATASET_ID
 
 
 ROWS = {
     "jstabl": Row("nnUNetTrainerJSTABL"),
     "paper": Row("nnUNetTrainerJSTABL", {"objective": "paper"}),
+    "augm": Row("nnUNetTrainerJSTABL_Augm"),
+    "adv": Row("nnUNetTrainerJSTABL_Adv"),
+    "self_ensembling": Row("nnUNetTrainerJSTABL_SelfEnsembling"),
+    "jdot": Row("nnUNetTrainerJSTABL_JDOT"),
+    "pseudo_healthy": Row("nnUNetTrainerJSTABL", dataset_id=PSEUDO_HEALTHY_ID),
     "stock": Row(
         "nnUNetTrainerStockShort",
         variables={"nnUNet_extTrainer": str(Path(__file__).absolute().parent / "trainers"), "nnUNet_n_proc_DA": "0"},
@@ -91,6 +90,15 @@ class Benchmark:
             with written_atomically(self.scans) as folder:
                 self._write_test_scans(folder)
 
+    def prepare_pseudo_healthy(self) -> None:
+        name = f"Dataset{PSEUDO_HEALTHY_ID}_Pseudo"
+        if not self.raw.with_name(name).exists():
+            with written_atomically(self.raw.with_name(name)) as folder:
+                shutil.copytree(self.raw, folder)
+        if not (self.workspace.folder / "nnUNet_preprocessed" / name / "gt_segmentations").exists():
+            self.workspace.run("nnUNetJoint_pseudo_healthy", "-d", PSEUDO_HEALTHY_ID)
+            self.workspace.plan_for_cpu(PSEUDO_HEALTHY_ID, 2)
+
     def _write_test_scans(self, folder: Path) -> None:
         """The test cases, and the patients again with fewer modalities: blank, as stock nnU-Net needs every file."""
         shutil.copytree(self.raw / "imagesTs", folder)
@@ -101,12 +109,14 @@ class Benchmark:
                     write_image(folder / f"{case}-{subset}_{channel:04d}.nii.gz", voxels * (modality in kept), grid)
 
     def run(self, row: Row, seed: int, device: str, folder: Path) -> None:
+        if row.dataset_id == PSEUDO_HEALTHY_ID:
+            self.prepare_pseudo_healthy()
         variables = {**row.variables, "nnUNet_results": str(folder / "model")}
         settings = json.dumps({**SHORT_RUN, "seed": seed, **row.settings})
         start = time.monotonic()
-        self.workspace.train(DATASET_ID, row.trainer, device, **variables, **{VARIABLE: settings})
+        self.workspace.train(row.dataset_id, row.trainer, device, **variables, **{VARIABLE: settings})
         minutes = (time.monotonic() - start) / 60
-        self.workspace.predict(DATASET_ID, row.trainer, device, self.scans, folder / "predictions", **variables)
+        self.workspace.predict(row.dataset_id, row.trainer, device, self.scans, folder / "predictions", **variables)
         self.workspace.run("nnUNetJoint_evaluate", "-i", folder / "predictions", "-r", self.raw / "labelsTs")
         write_json(folder / "result.json", {"minutes": minutes, "cores": usable_cores(), **self._score(folder)})
 

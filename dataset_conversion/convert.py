@@ -10,11 +10,11 @@ import numpy as np
 
 from dataset_conversion.inventory import CaseFiles, SourceFolder, describe, find_cases, warn_of_missing_modalities
 from dataset_conversion.layout import LABELS
-from nnunet_joint.dataset.description import FILE_ENDING, JointDataset
+from dataset_conversion.raw import case_files, raw_root, write_case
+from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.splits import make_splits
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.files import write_json, written_atomically
-from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.scan import Scan, read_labels_onto, read_scan
 
 
@@ -24,14 +24,12 @@ def dataset_folder(dataset_id: int, name: str) -> Path:
         raise InputError(f"The dataset id is {dataset_id}. Give a number from 0 to 999.")
     if not re.fullmatch(r"[\w-]+", name):
         raise InputError(f"The dataset name is {name!r}. Use letters, digits, - and _ only.")
-    roots = [os.environ.get(f"nnUNet_{kind}") for kind in ("raw", "preprocessed", "results")]
-    if not roots[0]:
-        raise InputError("nnUNet_raw is not set. Set it to the folder for nnU-Net's raw datasets.")
+    roots = [raw_root(), *(os.environ.get(f"nnUNet_{kind}") for kind in ("preprocessed", "results"))]
     prefix = f"Dataset{dataset_id:03d}"
     for root in filter(None, roots):
         for taken in Path(root).glob(f"{prefix}*"):
             raise InputError(f"{taken} already has the id {dataset_id}. Choose another id, or remove that folder.")
-    return Path(roots[0]) / f"{prefix}_{name}"
+    return raw_root() / f"{prefix}_{name}"
 
 
 def convert(folders: Sequence[SourceFolder], target: Path) -> JointDataset:
@@ -58,7 +56,7 @@ def convert(folders: Sequence[SourceFolder], target: Path) -> JointDataset:
             finally:
                 pool.shutdown(cancel_futures=True)  # No thread may write while the folder is removed.
             write_json(folder / "dataset.json", dataset.to_json())
-            write_json(folder / "splits_final.json", make_splits(dataset.joint.cases))
+            write_json(folder / "splits_final.json", make_splits(dataset))
     except OSError as error:
         raise InputError(f"{target} cannot be written ({error.strerror}). Check nnUNet_raw and its disk.") from None
     finally:
@@ -68,6 +66,8 @@ def convert(folders: Sequence[SourceFolder], target: Path) -> JointDataset:
 
 def _read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Scan, np.ndarray]:
     scan = read_scan({index: entry.files[name] for index, name in enumerate(dataset.channels) if name in entry.files})
+    if not entry.layout.labelled:
+        return scan, np.zeros(scan.grid.shape, np.uint8)
     path, layout = entry.files[LABELS], entry.layout
     labels = read_labels_onto(path, scan.grid)
     meaning = dict.fromkeys(layout.background, 0)
@@ -89,21 +89,7 @@ def _read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Scan, np.ndarra
 def _write_case(folder: Path, name: str, entry: CaseFiles, dataset: JointDataset) -> None:
     scan, labels = _read_case(entry, dataset)
     images, references = (folder / (kind + ("Ts" if entry.case.test else "Tr")) for kind in ("images", "labels"))
-    images.mkdir(exist_ok=True)
-    references.mkdir(exist_ok=True)
-    for channel in range(len(dataset.channels)):
-        voxels = scan.images.get(channel, np.zeros(scan.grid.shape, np.uint8))
-        write_image(images / f"{name}_{channel:04d}{FILE_ENDING}", _compact(voxels), scan.grid)
-    write_image(references / f"{name}{FILE_ENDING}", labels, scan.grid)
-
-
-def _compact(voxels: np.ndarray) -> np.ndarray:
-    """As int16 where that loses nothing."""
-    if voxels.dtype.kind == "f" and np.abs(voxels).max() < 2**15:
-        whole = voxels.astype(np.int16)
-        if np.array_equal(whole, voxels):
-            return whole
-    return voxels
+    write_case(*case_files(name, len(dataset.channels), images, references), scan, labels)
 
 
 def _as_ranges(values: list[int]) -> str:

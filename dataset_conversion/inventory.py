@@ -45,6 +45,8 @@ def find_cases(folders: Sequence[SourceFolder]) -> dict[str, CaseFiles]:
         except OSError as error:
             faults.append(f"{error.filename} cannot be searched ({error.strerror}). Give the dataset's folder.")
             continue
+        if folder.test and not layout.labelled:
+            faults.append(f"{folder.path} has no labels to test against. Give it with --source, or just predict it.")
         if not found:
             faults.append(_nothing_found(folder, layout))
         for file in found:
@@ -57,7 +59,7 @@ def find_cases(folders: Sequence[SourceFolder]) -> dict[str, CaseFiles]:
             else:
                 entry.files[file.part] = file.path
     for entry in cases.values():
-        for part in (MODALITIES[0], LABELS):
+        for part in (MODALITIES[0], LABELS) if entry.layout.labelled else MODALITIES[:1]:
             if part not in entry.files:
                 faults.append(
                     f"{next(iter(entry.files.values()))} has no {part} beside it. "
@@ -73,13 +75,20 @@ def describe(cases: dict[str, CaseFiles]) -> JointDataset:
     layouts = {entry.case.source: entry.layout for entry in cases.values()}
     if untrained := set(layouts) - {entry.case.source for entry in training.values()}:
         raise InputError(f"{min(untrained)} has test cases only. Give its training cases with --source.")
+    if not any(layout.labelled for layout in layouts.values()):
+        raise InputError("Every source is unlabelled, so there is nothing to learn. Add a --source with labels.")
     records = {name: entry.case for name, entry in cases.items()}
     if shared := shared_subjects(records, training, set(cases) - set(training)):
         raise InputError(f"{shared[0]} has both training and test scans. Keep a subject's scans on one side.")
 
-    def modalities(source: str | None = None) -> tuple[str, ...]:
-        entries = [entry for entry in training.values() if source in (None, entry.case.source)]
-        return tuple(name for name in MODALITIES if any(name in entry.files for entry in entries))
+    # A modality that no labelled case has could not be learnt.
+    channels = tuple(
+        name for name in MODALITIES if any(name in entry.files for entry in training.values() if entry.layout.labelled)
+    )
+
+    def modalities(source: str) -> tuple[str, ...]:
+        entries = [entry for entry in training.values() if entry.case.source == source]
+        return tuple(name for name in channels if any(name in entry.files for entry in entries))
 
     classes = {name: task for name, task in CLASSES.items() if any(name in each.classes for each in layouts.values())}
     lesions = tuple(name for name, task in classes.items() if task == "lesion")
@@ -89,11 +98,17 @@ def describe(cases: dict[str, CaseFiles]) -> JointDataset:
     }
     regions = {name: members for name, members in REGIONS.items() if set(members) <= set(classes)}
     labels = {name: value for value, name in enumerate(("background", *classes))}
-    return JointDataset(modalities(), labels, JointBlock(classes, sources, records, regions))
+    return JointDataset(channels, labels, JointBlock(classes, sources, records, regions))
 
 
 def warn_of_missing_modalities(cases: dict[str, CaseFiles], dataset: JointDataset) -> None:
     """A case may lack a modality, but a misnamed file looks just the same."""
+    for modality in MODALITIES:
+        unused = [entry.files[modality] for entry in cases.values() if modality in entry.files]
+        if unused and modality not in dataset.channels:
+            warnings.warn(
+                f"No labelled training case has {modality}, so files such as {unused[0]} are left out.", stacklevel=2
+            )
     for name, source in dataset.joint.sources.items():
         members = {case: entry.files for case, entry in cases.items() if entry.case.source == name}
         for modality in source.modalities:
@@ -109,6 +124,10 @@ def _name(source: str, identifier: str) -> str:
 
 
 def _nothing_found(folder: SourceFolder, layout: Layout) -> str:
-    fitting = [name for name in layout_names() if any(load_layout(name).find(folder.path))]
+    parts = {name: {file.part for file in load_layout(name).find(folder.path)} for name in layout_names()}
+    fitting = sorted(
+        (name for name in parts if parts[name]),
+        key=lambda name: (LABELS not in parts[name], load_layout(name).labelled),
+    )
     remedy = f"Is it {fitting[0]}?" if fitting else "Check the path."
     return f"{folder.path} holds no files of the layout {folder.layout} ({layout.naming}). {remedy}"

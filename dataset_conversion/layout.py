@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from nnunet_joint.dataset.description import Task
+from nnunet_joint.dataset.description import Role
 from nnunet_joint.imaging.nifti import stem
 
 LABELS = "labels"
@@ -33,12 +33,16 @@ class Layout:
         healthy: Whether its subjects are known to have no lesion.
     """
 
-    role: Task
+    role: Role
     find: Callable[[Path], Iterable[Found]]
     naming: str
     classes: Mapping[str, Iterable[int]]
     background: Iterable[int] = (0,)
     healthy: bool = False
+
+    @property
+    def labelled(self) -> bool:
+        return self.role != "unlabelled"
 
 
 def by_suffix(parts: Mapping[str, str]) -> Callable[[Path], Iterator[Found]]:

@@ -21,6 +21,11 @@ class Between:
     high: float = math.inf
 
 
+Count = Annotated[int, Between(1)]
+Share = Annotated[float, Between(0, 1)]
+Weight = Annotated[float, Between(0)]
+
+
 def parse(kind: type[T], value: object, where: str) -> T:
     """Build the dataclass `kind` from decoded JSON.
 

@@ -26,7 +26,10 @@ _CLASSES = {
     READER: ("nnunetv2.imageio", "imaging.reader"),
     PREPROCESSOR: ("nnunetv2.preprocessing", "inference.preprocessor"),
     "JointPlannerCPU": ("nnunetv2.experiment_planning", "planning.cpu"),
-    "nnUNetTrainerJSTABL": ("nnunetv2.training.nnUNetTrainer", "training.trainers.jstabl"),
+    **{
+        f"nnUNetTrainerJSTABL{variant}": ("nnunetv2.training.nnUNetTrainer", "training.trainers.jstabl")
+        for variant in ("", "_Augm", "_Adv", "_SelfEnsembling", "_JDOT")
+    },
 }
 
 

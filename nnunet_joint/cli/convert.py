@@ -41,5 +41,6 @@ def main() -> None:
     print("  channels: " + ", ".join(f"_{index:04d} {name}" for index, name in enumerate(dataset.channels)))
     for name, source in dataset.joint.sources.items():
         tests = [case.test for case in dataset.joint.cases.values() if case.source == name]
-        print(f"  {name}: {tests.count(False)} training and {sum(tests)} test cases of {', '.join(source.annotates)}")
+        content = f"of {', '.join(source.annotates)}" if source.annotates else "without labels"
+        print(f"  {name}: {tests.count(False)} training and {sum(tests)} test cases {content}")
     print(f"Next: nnUNetv2_plan_and_preprocess -d {arguments.d} -c 3d_fullres --verify_dataset_integrity")

@@ -1,6 +1,6 @@
 """What `dataset.json` says about a joint dataset. documentation/dataset-format.md specifies the file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -14,13 +14,14 @@ FORMAT_VERSION = 1
 FILE_ENDING = ".nii.gz"
 
 Task = Literal["tissue", "lesion"]
+Role = Literal["tissue", "lesion", "unlabelled"]
 
 
 @dataclass(frozen=True)
 class Source:
     """Scans that were labelled alike. In their label maps, 0 means "none of the classes in `annotates`"."""
 
-    role: Task
+    role: Role
     modalities: tuple[str, ...]
     annotates: tuple[str, ...]
     absent: tuple[str, ...] = ()
@@ -28,9 +29,13 @@ class Source:
 
 @dataclass(frozen=True)
 class Case:
+    """A pseudo-healthy scan is `derived_from` a patient's. `model_labelled` names the program that made its labels."""
+
     source: str
     subject: str
     test: bool = False
+    derived_from: str | None = None
+    model_labelled: str | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,16 @@ class JointDataset:
                 "Add it there with its source and subject, or convert the dataset again."
             )
         return self.joint.sources[self.joint.cases[case].source]
+
+    def with_role(self, role: Role, cases: Iterable[str]) -> list[str]:
+        return [case for case in cases if self.source_of(case).role == role]
+
+    def is_derived(self, case: str) -> bool:
+        return self.joint.cases[case].derived_from is not None
+
+    def is_reference(self, case: str) -> bool:
+        """Whether a model can be scored on the case: it has labels, and is not derived from another."""
+        return self.source_of(case).role != "unlabelled" and not self.is_derived(case)
 
     def known_classes(self, case: str) -> list[bool]:
         """For each output of the network: does this case's label map show every voxel of that class?"""
@@ -127,6 +142,8 @@ def _contradictions(dataset: JointDataset) -> list[str]:
         named[f"source {name}"] = (*source.annotates, *source.absent)
         if both := set(source.annotates) & set(source.absent):
             faults.append(f"source {name} has {sorted(both)} under both annotates and absent. Keep one.")
+        if source.role == "unlabelled" and named[f"source {name}"]:
+            faults.append(f"source {name} is unlabelled, but names classes. Empty annotates and absent.")
         if dataset.channels[0] not in source.modalities or not set(source.modalities) <= set(dataset.channels):
             faults.append(
                 f"source {name} has the modalities {list(source.modalities)}. "
@@ -137,4 +154,11 @@ def _contradictions(dataset: JointDataset) -> list[str]:
             faults.append(f"{owner} names {sorted(unknown)}, which joint, classes lacks. Correct the name.")
     for source_name in sorted({case.source for case in joint.cases.values()} - set(joint.sources)):
         faults.append(f"cases name the source {source_name}, which joint, sources lacks. Correct the name.")
+    for name, case in joint.cases.items():
+        origin = case if case.derived_from is None else joint.cases.get(case.derived_from)
+        if origin is None or (origin.subject, origin.test) != (case.subject, case.test):
+            faults.append(
+                f"case {name} is derived from {case.derived_from}, which is no case of its subject. "
+                "Give both the same subject and test, or remove the derived case."
+            )
     return faults

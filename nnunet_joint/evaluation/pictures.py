@@ -24,14 +24,18 @@ def draw_slices(
     grid: Grid,
     classes: Sequence[str],
     focus: np.ndarray,
+    original: np.ndarray | None = None,
 ) -> None:
     """Write a PNG of three planes through the centre of the mask `focus`: the image, then each label map over it.
 
     Args:
         classes: The names of the labels from 1 on.
+        original: The scan that the image was made from, to show before it.
     """
     image = grid.to_canonical(image)
-    columns = {"scan": np.zeros(image.shape, int)} | {title: grid.to_canonical(each) for title, each in maps.items()}
+    blank = np.zeros(image.shape, int)
+    columns = {} if original is None else {"original": (grid.to_canonical(original), blank)}
+    columns |= {"scan": (image, blank)} | {title: (image, grid.to_canonical(each)) for title, each in maps.items()}
     centre = np.argwhere(grid.to_canonical(focus) if focus.any() else image != 0).mean(axis=0).round().astype(int)
     colours = np.array(
         [(0, 0, 0, 0)] + [to_rgba(_COLOURS[index % len(_COLOURS)], 0.7) for index in range(len(classes))]
@@ -40,9 +44,9 @@ def draw_slices(
     figure = Figure(figsize=(3 * len(columns), 9.6), layout="constrained")
     for plane, row in enumerate(figure.subplots(3, len(columns), squeeze=False)):
         height_mm, width_mm = np.delete(grid.canonical_spacing_mm, plane)
-        for axes, (title, labels) in zip(row, columns.items(), strict=True):
+        for axes, (title, (shown, labels)) in zip(row, columns.items(), strict=True):
             view = {"origin": "lower", "aspect": height_mm / width_mm, "interpolation": "nearest"}
-            axes.imshow(image.take(centre[plane], plane), cmap="gray", vmin=0, vmax=brightest, **view)
+            axes.imshow(shown.take(centre[plane], plane), cmap="gray", vmin=0, vmax=brightest, **view)
             axes.imshow(colours[labels.take(centre[plane], plane)], **view)
             for x, side in zip((0.04, 0.96), _PLANES[plane], strict=True):
                 axes.text(x, 0.94, side, color="white", ha="center", transform=axes.transAxes)

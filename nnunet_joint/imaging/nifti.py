@@ -53,6 +53,10 @@ def read_image(path: Path) -> tuple[np.ndarray, Grid]:
 def read_labels(path: Path) -> tuple[np.ndarray, Grid]:
     """One label map as int32, whichever type the file stores."""
     voxels, grid = read_image(path)
+    return as_labels(voxels, path), grid
+
+
+def as_labels(voxels: np.ndarray, path: Path) -> np.ndarray:
     rounded = np.rint(voxels)
     wrong = (np.abs(voxels - rounded) > 0.01) | (np.abs(rounded) > 2**24)
     if wrong.any():
@@ -60,7 +64,7 @@ def read_labels(path: Path) -> tuple[np.ndarray, Grid]:
             f"{path} holds values such as {voxels[wrong][0]:.3g}, which are not labels. "
             "Give a label map; resample one by nearest neighbour only."
         )
-    return rounded.astype(np.int32), grid
+    return rounded.astype(np.int32)
 
 
 def write_image(path: Path, voxels: np.ndarray, grid: Grid) -> None:

@@ -23,7 +23,7 @@ class PartialLabels:
     tissue: Tensor
     lesion: Tensor
 
-    def __getitem__(self, samples: Tensor) -> "PartialLabels":
+    def __getitem__(self, samples: Tensor | slice) -> "PartialLabels":
         return replace(self, labels=self.labels[samples], known=self.known[samples])
 
     def resized(self, shape: torch.Size) -> "PartialLabels":

@@ -39,24 +39,27 @@ class HeteroModalUNet(nn.Module):
         first = _first_convolution(self.shared_stem)
         first.in_channels, first.weight = 1, nn.Parameter(first.weight.detach()[:, :1].clone())
 
-    def forward(self, x: Tensor, present: Tensor | None = None) -> Tensor | list[Tensor]:
+    def forward(self, x: Tensor, present: Tensor | None = None, *, with_features: bool = False) -> Any:
         """Logits, at several resolutions under deep supervision.
 
         Args:
             x: (batch, channel, *space), exactly 0 outside the brain.
             present: Boolean (batch, channel). By default a channel is present if it is not all 0.
+            with_features: Return the pair of the logits and what `encode` gives.
         """
-        if present is None:
-            present = x.flatten(2).ne(0).any(2)
-        brain = x[:, :1] != 0
-        logits = self.decoder(self.encode(x, present, brain))
-        if isinstance(logits, list):
-            return [self._factorised(each) for each in logits]
-        return self._factorised(logits) if self.training else _background_outside(self._factorised(logits), brain)
+        features = self.encode(x, x.flatten(2).ne(0).any(2) if present is None else present)
+        logits = self.decode(features)
+        if not self.training and not isinstance(logits, list):
+            logits = _background_outside(logits, x[:, :1] != 0)
+        return (logits, features) if with_features else logits
 
-    def encode(self, x: Tensor, present: Tensor, brain: Tensor) -> list[Tensor]:
+    def decode(self, features: list[Tensor]) -> Tensor | list[Tensor]:
+        logits = self.decoder(features)
+        return [self._factorised(each) for each in logits] if isinstance(logits, list) else self._factorised(logits)
+
+    def encode(self, x: Tensor, present: Tensor) -> list[Tensor]:
         """The features of each encoder stage."""
-        x = torch.where(brain, x.clamp(min=BACKGROUND), BACKGROUND)
+        x = torch.where(x[:, :1] != 0, x.clamp(min=BACKGROUND), BACKGROUND)
         x = torch.where(present.view(*present.shape, *[1] * (x.ndim - 2)), x, 0)
         stem, *stages = self._blocks()
         features = [self._average_stems(stem, x, present[:, 1:].any(1))]

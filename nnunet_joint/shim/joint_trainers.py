@@ -7,9 +7,21 @@ import os
 from pathlib import Path
 
 from nnunet_joint.plugin import install
-from nnunet_joint.training.trainers.jstabl import nnUNetTrainerJSTABL
+from nnunet_joint.training.trainers.jstabl import (
+    nnUNetTrainerJSTABL,
+    nnUNetTrainerJSTABL_Adv,
+    nnUNetTrainerJSTABL_Augm,
+    nnUNetTrainerJSTABL_JDOT,
+    nnUNetTrainerJSTABL_SelfEnsembling,
+)
 
-__all__ = ["nnUNetTrainerJSTABL"]
+__all__ = [
+    "nnUNetTrainerJSTABL",
+    "nnUNetTrainerJSTABL_Adv",
+    "nnUNetTrainerJSTABL_Augm",
+    "nnUNetTrainerJSTABL_JDOT",
+    "nnUNetTrainerJSTABL_SelfEnsembling",
+]
 
 # nnUNet_extTrainer covers trainers only. The reader and the preprocessor need the hook, here and in spawned workers.
 install()

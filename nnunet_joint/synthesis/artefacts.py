@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy import fft, linalg, ndimage
 from torch.nn import functional
 
 
@@ -45,3 +45,27 @@ def thick_slices(image: np.ndarray, axis: int, thickness: float, offset: float =
     # Torch, as NumPy's matrix product would start a second pool of threads beside the network's.
     matrix = torch.from_numpy(np.einsum("vs,sw->wv", interpolate, average).astype(image.dtype))
     return (torch.from_numpy(image).movedim(axis, -1) @ matrix).movedim(-1, axis).contiguous().numpy()
+
+
+def motion(image: np.ndarray, axis: int, when: float, moved: np.ndarray) -> np.ndarray:
+    """The head moves while k-space is read line by line along `axis` (Shaw et al. 2019).
+
+    Args:
+        when: The share of the lines that were read before. Above a half, the centre of k-space, and with it the
+            anatomy, stays where the labels are.
+        moved: The image after the movement.
+    """
+    size = image.shape[axis]
+    late = (np.fft.fftfreq(size) + 0.5 >= when).reshape([size if each == axis else 1 for each in range(image.ndim)])
+    return np.abs(fft.ifft(np.where(late, fft.fft(moved, axis=axis), fft.fft(image, axis=axis)), axis=axis))
+
+
+def rigidly_moved(image: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
+    """Turned by up to 5° in one plane, and shifted by up to 4 mm along each axis."""
+    first, second = rng.choice(image.ndim, 2, replace=False)
+    turn = np.zeros((image.ndim, image.ndim))
+    turn[first, second] = np.radians(rng.uniform(-5, 5))
+    steps, centre = np.array(spacing_mm), (np.array(image.shape) - 1) / 2
+    matrix = linalg.expm(turn - turn.T) * steps / steps[:, None]
+    offset = centre - matrix @ centre + rng.uniform(-4, 4, image.ndim) / steps
+    return ndimage.affine_transform(image, matrix, offset, order=1, mode="nearest")

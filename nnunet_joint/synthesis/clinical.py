@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from nnunet_joint.imaging.intensity import OUTSIDE
-from nnunet_joint.synthesis.artefacts import bias_field, blur, smooth_field, thick_slices
+from nnunet_joint.synthesis.artefacts import bias_field, blur, motion, rigidly_moved, smooth_field, thick_slices
 
 # A brain's standard deviation on a T1, as a share of its mean.
 _SIGNAL_PER_Z = 0.3
@@ -54,6 +54,25 @@ def as_other_scanner(
     if rng.random() < 0.2:
         signal = _slice_thickly(signal * brain, spacing_mm, rng)
     return _z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng), brain, image[brain], rng)
+
+
+def with_artefacts(
+    image: np.ndarray, brain: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+) -> np.ndarray:
+    """Any modality under a bias field and, each half of the time, motion, thick slices and smoothing."""
+    if np.count_nonzero(brain) < 2:
+        return image
+    signal = bias_field(_signal(image), spacing_mm, rng.uniform(0, 0.2), rng)
+    # A scan is stripped after it is taken, so its edge must not be blurred into black.
+    signal = np.where(brain, signal, np.float32(0.5))
+    if rng.random() < 0.5:
+        moved = rigidly_moved(signal, spacing_mm, rng)
+        signal = motion(signal, int(rng.integers(signal.ndim)), rng.uniform(0.6, 0.9), moved)
+    if rng.random() < 0.5:
+        signal = _slice_thickly(signal, spacing_mm, rng)
+    if rng.random() < 0.5:
+        signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.5))
+    return _z_scores(signal, brain, image[brain], rng)
 
 
 def _signal(image: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from batchgeneratorsv2.transforms.spatial.spatial import SpatialTransform
 from batchgeneratorsv2.transforms.utils.compose import ComposeTransforms
 from batchgeneratorsv2.transforms.utils.remove_label import RemoveLabelTansform
 
-from nnunet_joint.dataset.description import Task
+from nnunet_joint.dataset.description import Role
 from nnunet_joint.imaging.intensity import OUTSIDE
 from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner
 from nnunet_joint.synthesis.lesions import LesionLabels, fade_lesion, paste_lesion
@@ -30,13 +30,18 @@ def for_joint_training(stock: ComposeTransforms) -> ComposeTransforms:
 
 @dataclass(eq=False)
 class Sample:
-    """One patch: z-scores of the channels that are `present`, and labels that show the classes that are `known`."""
+    """One patch: z-scores of the channels that are `present`, and labels that show the classes that are `known`.
 
-    role: Task
+    `place` is its centre as a share of the scan's extent, and `derived` marks a pseudo-healthy scan.
+    """
+
+    role: Role
     images: np.ndarray
     labels: np.ndarray
     present: np.ndarray
     known: np.ndarray
+    place: np.ndarray
+    derived: bool
 
 
 @dataclass(frozen=True)
@@ -48,20 +53,24 @@ class Augmentation:
     settings: Settings
     meaning: LesionLabels
 
-    def choose_modalities(self, present: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def choose_modalities(self, present: np.ndarray, rng: np.random.Generator, *, derived: bool = False) -> np.ndarray:
         """Which of the channels that are present to keep. The shared one always stays."""
-        alone = rng.random() < self.settings.shared_only
+        # The paper's pseudo-healthy scans have no other.
+        alone = rng.random() < self.settings.shared_only or (derived and self.settings.objective == "paper")
         kept = present & (rng.random(len(present)) >= (1 if alone else self.settings.modality_dropout))
         kept[0] = True
         return kept
 
-    def __call__(self, sample: Sample, rng: np.random.Generator) -> None:
+    def as_nnunet(self, sample: Sample) -> None:
         result = self.stock(image=torch.from_numpy(sample.images), segmentation=torch.from_numpy(sample.labels[None]))
-        images, labels = result["image"].numpy(), result["segmentation"][0].numpy()
+        sample.images, sample.labels = result["image"].numpy(), result["segmentation"][0].numpy()
+
+    def as_other_protocol(self, sample: Sample, rng: np.random.Generator) -> None:
+        images, labels = sample.images, sample.labels
         for channel, image in enumerate(images):
             if rng.random() >= self.settings.clinical_augmentation:
                 continue
-            if sample.role == "tissue" and len(images) == 1:
+            if sample.role == "tissue" and len(images) == 1 and not sample.derived:
                 images[channel], labels = as_clinical(image, labels, self.spacing_mm, self.meaning.ignore, rng)
                 continue
             if sample.role == "lesion" and rng.random() < 0.4:
@@ -70,15 +79,20 @@ class Augmentation:
         sample.images, sample.labels = images, labels
 
     def paste_lesions(self, batch: Sequence[Sample], rng: np.random.Generator) -> None:
-        """Give some of a batch's controls the lesions of its patients, on the shared modality.
+        """Give some of a batch's controls the lesions of its patients. A control keeps the modalities that both have.
 
         If only patients had lesions, the network would learn to tell patients from controls, and then treat their
         tissue differently, where no label stops it.
         """
-        hosts = [sample for sample in batch if sample.role == "tissue" and len(sample.images) == 1]
-        for host, donor in zip(hosts, (sample for sample in batch if sample.role == "lesion"), strict=False):
+        hosts, donors = ([sample for sample in batch if sample.role == role] for role in ("tissue", "lesion"))
+        for host, donor in zip(hosts, donors, strict=False):
             # A host that may have unlabelled lesions of these classes cannot be scored on the pasted ones.
             if rng.random() < self.settings.pasted_lesions and host.known[donor.known].all():
-                host.images[0], host.labels = paste_lesion(
-                    host.images[0], host.labels, donor.images[0], donor.labels, self.spacing_mm, self.meaning
-                )
+                both = host.present & donor.present
+                pasted = [
+                    paste_lesion(own, host.labels, other, donor.labels, self.spacing_mm, self.meaning)
+                    for own, other in zip(
+                        host.images[both[host.present]], donor.images[both[donor.present]], strict=True
+                    )
+                ]
+                host.images, host.labels, host.present = np.stack([image for image, _ in pasted]), pasted[0][1], both

@@ -11,6 +11,7 @@ from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.splits import make_splits, shared_subjects
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.files import read_json, write_json
+from nnunet_joint.parsing import parse
 from nnunet_joint.plugin import PREPROCESSOR, READER
 from nnunet_joint.training.settings import Settings, plans_block, read_settings
 
@@ -45,7 +46,7 @@ def check_plans(plans: PlansManager, configuration: str, path: Path) -> None:
 def check_fold(dataset: JointDataset, fold: int, path: Path) -> None:
     """Write the splits if they are missing, so that nnU-Net never falls back on its random ones, and check them."""
     if not path.exists():
-        write_json(path, make_splits(dataset.joint.cases))
+        write_json(path, make_splits(dataset))
     splits = read_json(path)
     if not 0 <= fold < len(splits):
         raise InputError(f"{path} has the folds 0 to {len(splits) - 1}, not {fold}. Choose one of them, or all.")
@@ -53,6 +54,8 @@ def check_fold(dataset: JointDataset, fold: int, path: Path) -> None:
     check_cases(dataset, training, f"{path}, fold {fold}")
     for name in validation:
         dataset.source_of(name)
+    if not any(map(dataset.is_reference, validation)):
+        raise InputError(f"{path}, fold {fold} validates on no case with labels of its own. Move one to val.")
     if shared := shared_subjects(dataset.joint.cases, training, validation):
         raise InputError(
             f"{path}, fold {fold} trains and validates on {shared[0]}. Keep a subject's scans on one side."
@@ -63,6 +66,22 @@ def check_cases(dataset: JointDataset, training: Sequence[str], where: str) -> N
     annotated = {name for case in training for name in dataset.source_of(case).annotates}
     if missing := [name for name in dataset.joint.classes if name not in annotated]:
         raise InputError(f"{where} has no training case that annotates {', '.join(missing)}. Add such cases.")
+
+
+def find_targets(dataset: JointDataset, training: Sequence[str], method: str, where: str) -> list[str]:
+    """The unlabelled scans, or else the patients whose tissue no label shows."""
+    tissues = dataset.labels_of("tissue")
+    targets = dataset.with_role("unlabelled", training) or [
+        case
+        for case in dataset.with_role("lesion", training)
+        if not all(dataset.known_classes(case)[label] for label in tissues)
+    ]
+    if not targets:
+        raise InputError(
+            f"{where} has no scans for {method} to adapt to: none is unlabelled, and no patient lacks tissue labels. "
+            "Convert again with --source unlabelled PATH, or train nnUNetTrainerJSTABL_Augm, which needs none."
+        )
+    return targets
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -79,11 +98,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 def resumed_settings(path: Path) -> Settings:
     """The settings with which a checkpoint goes on: its own, under those of the environment."""
     plans = read_checkpoint(path)["init_args"]["plans"]
-    settings, saved = read_settings(plans, str(path)), plans_block(plans, str(path))
-    for name in ("optimiser", "objective"):
-        if getattr(settings, name) != saved[name]:
+    settings, saved = read_settings(plans, str(path)), parse(Settings, plans_block(plans, str(path)), str(path))
+    for name in ("optimiser", "objective", "adaptations"):
+        if getattr(settings, name) != getattr(saved, name):
             raise InputError(
-                f"{path} was trained with the {name} {saved[name]}, not {getattr(settings, name)}. "
+                f"{path} was trained with the {name} {getattr(saved, name)}, not {getattr(settings, name)}. "
                 "Remove that setting, or start a new run with -pretrained_weights."
             )
     return settings

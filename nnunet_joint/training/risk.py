@@ -1,34 +1,14 @@
 """The passes through the network that one batch needs, and the loss terms that they give."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Objective, Terms
-from nnunet_joint.losses.partial_labels import PartialLabels
-
-
-@dataclass(frozen=True)
-class Batch:
-    data: Tensor
-    present: Tensor
-    target: PartialLabels
-
-    @classmethod
-    def from_loader(cls, batch: Mapping[str, Any], dataset: JointDataset, device: torch.device) -> "Batch":
-        data, present, labels, known = (
-            batch[key].to(device, non_blocking=True) for key in ("data", "present", "target", "known")
-        )
-        tissue, lesion = (
-            torch.tensor([label in members for label in range(known.shape[1])], device=device)
-            for members in (dataset.labels_of("tissue"), dataset.labels_of("lesion"))
-        )
-        return cls(data, present, PartialLabels(labels.long(), known, tissue, lesion))
 
 
 def joint_risk(
@@ -38,17 +18,19 @@ def joint_risk(
     *,
     with_consistency: bool,
     autocast: Callable[[], AbstractContextManager[Any]],
-) -> tuple[Terms, Tensor]:
-    """The loss terms of a deeply supervised network, and its logits at full resolution.
+) -> tuple[Terms, Pass]:
+    """The loss terms of a deeply supervised network, and its pass on the batch.
 
     Only the network runs under `autocast`: sums over a patch overflow half precision.
     """
-    count = len(batch.data)
-    taught = batch.target.lacks_tissue & batch.present[:, 1:].any(1) & with_consistency
+    count = len(batch)
+    taught = batch.truth.lacks_tissue & batch.present[:, 1:].any(1) & with_consistency
     shared_only = batch.present[taught] & (torch.arange(batch.present.shape[1], device=taught.device) == 0)
     if objective.trains_shared_pass:
+        data, present = torch.cat([batch.data, batch.data[taught]]), torch.cat([batch.present, shared_only])
         with autocast():
-            both = network(torch.cat([batch.data, batch.data[taught]]), torch.cat([batch.present, shared_only]))
+            both, features = network(data, present, with_features=True)
+        features = [stage[:count] for stage in features]
         outputs, shared = [logits[:count] for logits in both], both[0][count:]
     else:
         # The teacher goes first, so that its activations are freed before the student's are kept. It has an autocast
@@ -56,15 +38,15 @@ def joint_risk(
         with torch.no_grad(), autocast():
             shared = network(batch.data[taught], shared_only)[0] if len(shared_only) else None
         with autocast():
-            outputs = network(batch.data, batch.present)
+            outputs, features = network(batch.data, batch.present, with_features=True)
 
     terms: Terms = {}
     for logits, weight in zip(outputs, supervision_weights(len(outputs)), strict=True):
-        for name, value in objective.supervised(logits, batch.target.resized(logits.shape[2:])).items():
+        for name, value in objective.supervised(logits, batch.truth.resized(logits.shape[2:])).items():
             terms[name] = terms.get(name, 0) + weight * value
     if len(shared_only):
-        terms |= objective.consistency(outputs[0][taught], shared, batch.target[taught])
-    return terms, outputs[0]
+        terms |= objective.consistency(outputs[0][taught], shared, batch.truth[taught])
+    return terms, Pass(outputs[0], features)
 
 
 def supervision_weights(outputs: int) -> list[float]:

@@ -1,7 +1,7 @@
 """Batches drawn evenly from tissue and lesion sources."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,19 +12,26 @@ from nnunetv2.training.dataloading.data_loader import nnUNetDataLoader
 from nnunetv2.training.dataloading.nnunet_dataset import nnUNetBaseDataset
 from nnunetv2.utilities.label_handling.label_handling import LabelManager
 
-from nnunet_joint.dataset.description import JointDataset, Task
+from nnunet_joint.dataset.description import JointDataset, Role
 from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input, standardise
+from nnunet_joint.losses.batch import Batch
+from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.training.augmentation import Augmentation, Sample
 
 # The share of patches that are placed on a labelled voxel, with each class equally likely.
-_ON_A_CLASS: dict[Task, float] = {"tissue": 0.33, "lesion": 0.5}
+_ON_A_CLASS: dict[Role, float] = {"tissue": 0.33, "lesion": 0.5}
 
 
 class JointLoader(nnUNetDataLoader):
-    """Takes a batch's patches from the two roles in turn. Within a role every case is equally likely.
+    """Takes a batch's patches from the two labelled roles in turn.
+
+    Controls and pseudo-healthy scans share the turns of tissue equally (Dorent et al. 2021, eq. 19). Otherwise every
+    case of a role is equally likely.
 
     A batch holds `data` as the network takes it, `target` with OUTSIDE around the brain, and for each sample the
-    channels that are `present`, the classes that are `known`, and the case's name in `keys`.
+    channels that are `present`, the classes that are `known`, and the case's name in `keys`. If there are `targets`
+    to adapt to, patches of them follow the labelled ones, each with the modalities and the place in the brain of the
+    sample that `partners` names.
     """
 
     def __init__(
@@ -36,23 +43,29 @@ class JointLoader(nnUNetDataLoader):
         patch_size: Sequence[int],
         label_manager: LabelManager,
         augmentation: Augmentation | None,
+        targets: Sequence[str] = (),
     ) -> None:
         super().__init__(cases, batch_size, initial_patch_size, patch_size, label_manager)
-        self.dataset, self.augmentation = dataset, augmentation
-        by_role = defaultdict(list)
-        for name in cases.identifiers:
-            by_role[dataset.source_of(name).role].append(name)
-        self._groups = list(by_role.values())
+        self.dataset, self.augmentation, self.targets = dataset, augmentation, targets
+        self._roles: list[list[list[str]]] = []
+        for role in _ON_A_CLASS:
+            names = dataset.with_role(role, cases.identifiers)
+            kinds = [[name for name in names if dataset.is_derived(name) == derived] for derived in (False, True)]
+            if names:
+                self._roles.append([kind for kind in kinds if kind])
         self._drawn = 0
         self._statistics: dict[str, BrainStatistics] = {}
 
     def get_indices(self) -> list[str]:
-        turns = range(self._drawn, self._drawn + self.batch_size)
+        keys = []
+        for turn in range(self._drawn, self._drawn + self.batch_size):
+            cycle, role = divmod(turn, len(self._roles))
+            keys.append(str(np.random.choice(self._roles[role][cycle % len(self._roles[role])])))
         self._drawn += self.batch_size
-        return [str(np.random.choice(self._groups[turn % len(self._groups)])) for turn in turns]
+        return keys
 
     def get_bbox(
-        self, data_shape: Sequence[int], force_fg: bool, class_locations: dict[Any, np.ndarray]
+        self, data_shape: Sequence[int] | np.ndarray, force_fg: bool, class_locations: dict[Any, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Choose a centre, then push the patch inside the scan, where prediction's tiles lie too.
 
@@ -66,6 +79,10 @@ class JointLoader(nnUNetDataLoader):
         else:
             margin = np.minimum(size, shape) // 4
             centre = np.random.randint(margin, shape - margin)
+        return self._box_around(centre, shape)
+
+    def _box_around(self, centre: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = np.array(self.final_patch_size)
         spare = shape - size
         start = np.where(spare > 0, np.minimum(np.maximum(centre - size // 2, 0), spare), spare // 2)
         start -= self.need_to_pad // 2
@@ -78,34 +95,79 @@ class JointLoader(nnUNetDataLoader):
         samples = [self._sample(key, rng) for key in keys]
         if self.augmentation:
             self.augmentation.paste_lesions(samples, rng)
+        partners = self._choose_partners(samples, rng) if self.targets else []
+        with _other_random_numbers(int(rng.integers(2**31))):
+            for partner in partners:
+                keys.append(str(rng.choice(self.targets)))
+                samples.append(self._sample(keys[-1], rng, samples[partner]))
         arrays = {
             "data": [network_input(each.images, each.labels != OUTSIDE, each.present) for each in samples],
             "target": [each.labels for each in samples],
             "present": [each.present for each in samples],
             "known": [each.known for each in samples],
         }
-        return {name: torch.from_numpy(np.stack(parts)) for name, parts in arrays.items()} | {"keys": keys}
+        tensors = {name: torch.from_numpy(np.stack(parts)) for name, parts in arrays.items()}
+        return tensors | {"partners": torch.tensor(partners, dtype=torch.long), "keys": keys}
 
-    def _sample(self, key: str, rng: np.random.Generator) -> Sample:
-        role = self.dataset.source_of(key).role
+    def _choose_partners(self, samples: Sequence[Sample], rng: np.random.Generator) -> list[int]:
+        """Up to half of the samples. Patients are no source for patients, nor are the scans derived from them."""
+        unlabelled = self.dataset.source_of(self.targets[0]).role == "unlabelled"
+        suitable = [i for i, each in enumerate(samples) if unlabelled or (each.role == "tissue" and not each.derived)]
+        return sorted(rng.permutation(suitable)[: max(1, len(samples) // 2)].tolist())
+
+    def _sample(self, key: str, rng: np.random.Generator, partner: Sample | None = None) -> Sample:
+        role, derived = self.dataset.source_of(key).role, self.dataset.is_derived(key)
         data, seg, _, properties = self._data.load_case(key)
+        shape = np.array(data.shape[1:])
         if key not in self._statistics:
             self._statistics[key] = BrainStatistics.of(data[:], seg[0] != OUTSIDE)
         statistics = self._statistics[key]
-        if self.augmentation:
-            kept = self.augmentation.choose_modalities(statistics.present, rng)
-            statistics = replace(statistics, std=statistics.std * kept)
+        if partner:
+            kept = partner.present
+            corners = self._box_around(np.floor(partner.place * shape).astype(int), shape)
+        else:
+            kept = (
+                self.augmentation.choose_modalities(statistics.present, rng, derived=derived)
+                if self.augmentation
+                else statistics.present
+            )
+            corners = self.get_bbox(shape, rng.random() < _ON_A_CLASS[role], properties["class_locations"])
+        statistics = replace(statistics, std=statistics.std * kept)
 
-        corners = self.get_bbox(data.shape[1:], rng.random() < _ON_A_CLASS[role], properties["class_locations"])
         box = np.transpose(corners).tolist()
         labels = crop_and_pad_nd(seg, box, OUTSIDE, cast_cropped_to=np.int16)[0]
         images = statistics.z_scores(crop_and_pad_nd(data, box, 0), labels != OUTSIDE)
         if self.patch_size_was_2d:
             images, labels = images[:, 0], labels[0]
-        sample = Sample(role, images, labels, statistics.present, np.array(self.dataset.known_classes(key)))
+        known, place = np.array(self.dataset.known_classes(key)), np.mean(corners, axis=0) / shape
+        sample = Sample(role, images, labels, statistics.present, known, place, derived)
         if self.augmentation:
-            self.augmentation(sample, rng)
+            self.augmentation.as_nnunet(sample)
+            if not partner:  # A target is to look like its own scanner's.
+                self.augmentation.as_other_protocol(sample, rng)
         return sample
+
+
+@contextmanager
+def _other_random_numbers(seed: int) -> Iterator[None]:
+    """Leave the global generators as they were, so that a seed gives every method the same labelled patches."""
+    state = np.random.get_state()
+    with torch.random.fork_rng(devices=[]):
+        np.random.seed(seed)
+        torch.default_generator.manual_seed(seed)
+        yield
+    np.random.set_state(state)
+
+
+def to_batch(batch: Mapping[str, Any], dataset: JointDataset, device: torch.device) -> Batch:
+    data, present, labels, known = (
+        batch[key].to(device, non_blocking=True) for key in ("data", "present", "target", "known")
+    )
+    tissue, lesion = (
+        torch.tensor([label in members for label in range(known.shape[1])], device=device)
+        for members in (dataset.labels_of("tissue"), dataset.labels_of("lesion"))
+    )
+    return Batch(data, present, PartialLabels(labels.long(), known, tissue, lesion))
 
 
 def standardised(stock: Any) -> type[nnUNetBaseDataset]:

@@ -3,19 +3,22 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Annotated, Any, Literal
 
+from nnunet_joint.adaptation.adv import AdvSettings
+from nnunet_joint.adaptation.augm import AugmSettings
+from nnunet_joint.adaptation.jdot import JDOTSettings
+from nnunet_joint.adaptation.registry import MethodName
+from nnunet_joint.adaptation.self_ensembling import SelfEnsemblingSettings
 from nnunet_joint.errors import InputError
-from nnunet_joint.parsing import Between, parse, without_version
+from nnunet_joint.parsing import Between, Count, Share, parse, without_version
 
 FORMAT_VERSION = 1
 """Of the plans' `joint` block, and so of a trained model."""
 
 VARIABLE = "nnUNetJoint_settings"
 
-Count = Annotated[int, Between(1)]
-Share = Annotated[float, Between(0, 1)]
 Optimiser = Literal["sgd", "adamw", "muon"]
 Precision = Literal["auto", "fp32", "bf16"]
 
@@ -35,6 +38,11 @@ class Settings:
     initial_lr: Annotated[float, Between(0)] | None = None
     precision: Precision = "auto"
     seed: Annotated[int, Between(0, 2**31)] | None = None
+    adaptations: tuple[MethodName, ...] = ()
+    augm: AugmSettings = field(default_factory=AugmSettings)
+    adv: AdvSettings = field(default_factory=AdvSettings)
+    self_ensembling: SelfEnsemblingSettings = field(default_factory=SelfEnsemblingSettings)
+    jdot: JDOTSettings = field(default_factory=JDOTSettings)
 
     def to_block(self) -> dict[str, Any]:
         return {"version": FORMAT_VERSION, **asdict(self)}
@@ -54,4 +62,11 @@ def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
         given = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"""{VARIABLE} is not JSON ({error}). Write it as '{{"num_epochs": 10}}'.""") from None
-    return parse(Settings, planned | without_version(given, FORMAT_VERSION, VARIABLE), VARIABLE)
+    return parse(Settings, _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE)), VARIABLE)
+
+
+def _merged(under: Any, over: Any) -> Any:
+    """Key by key at every depth, so that setting one value of a method keeps its others."""
+    if isinstance(under, Mapping) and isinstance(over, Mapping):
+        return {**under, **{key: _merged(under.get(key), value) for key, value in over.items()}}
+    return over

@@ -4,7 +4,7 @@ import random
 import pytest
 from support import dataset_json
 
-from nnunet_joint.dataset.description import Case, parse_dataset, read_dataset
+from nnunet_joint.dataset.description import Case, JointBlock, JointDataset, Source, parse_dataset, read_dataset
 from nnunet_joint.dataset.splits import make_splits
 from nnunet_joint.errors import InputError
 
@@ -67,7 +67,10 @@ def test_folds_are_stratified_and_keep_subjects_whole(seed):
         for subject in range(count)
         for visit in range(rng.randint(1, 3))
     }
-    folds = make_splits(cases | {"held out": Case("a", "held out", test=True)})
+    sources = {case.source: Source("tissue", (), ()) for case in cases.values()} | {"a": Source("lesion", (), ())}
+    folds = make_splits(
+        JointDataset((), {}, JointBlock({}, sources, cases | {"held out": Case("a", "held out", test=True)}))
+    )
     assert len(folds) == 5
     assert sorted(name for fold in folds for name in fold["val"]) == sorted(cases)
     for fold in folds:

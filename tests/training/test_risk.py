@@ -5,11 +5,12 @@ import torch
 from dynamic_network_architectures.architectures.unet import PlainConvUNet
 from torch import nn
 
+from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import OBJECTIVES
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.training import hardware
-from nnunet_joint.training.risk import Batch, joint_risk
+from nnunet_joint.training.risk import joint_risk
 
 
 class Recorder(nn.Module):
@@ -19,12 +20,13 @@ class Recorder(nn.Module):
         super().__init__()
         self.head, self.passes = nn.Conv2d(2, 3, 1), []
 
-    def forward(self, x, present):
+    def forward(self, x, present, with_features=False):
         self.passes += [
             (int(each[0, 0, 0]), int(row.sum()), torch.is_grad_enabled()) for each, row in zip(x, present, strict=True)
         ]
         logits = self.head(x * present[:, :, None, None])
-        return [logits, logits[..., ::2, ::2]]
+        outputs = [logits, logits[..., ::2, ::2]]
+        return (outputs, [x]) if with_features else outputs
 
 
 def passes(objective, with_consistency):

@@ -21,23 +21,30 @@ def case(name):
     rng = np.random.default_rng(0)
     brain = np.zeros(SHAPE, bool)
     brain[2:-2, 2:-2, 2:-2] = True
-    labels = np.where(brain, rng.choice([0, 3] if name == "w" else [1, 2], SHAPE), OUTSIDE).astype(np.int16)[None]
-    data = rng.normal(5, 2, (2, *SHAPE)).astype(np.float32) * np.float32([1, name == "w"])[:, None, None, None]
+    labels = np.where(brain, rng.choice({"w": [0, 3], "u": [0]}.get(name, [1, 2]), SHAPE), OUTSIDE).astype(np.int16)[
+        None
+    ]
+    data = rng.normal(5, 2, (2, *SHAPE)).astype(np.float32) * np.float32([1, name in "wu"])[:, None, None, None]
     return data, labels, None, {"class_locations": {label: np.argwhere(labels == label) for label in range(1, 5)}}
 
 
-def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed")):
-    """Nine controls and one patient."""
+def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed"), derived=False, targets=()):
+    """Nine controls, a patient and an unlabelled scan, and on request a pseudo-healthy one."""
     np.random.seed(0)
+    torch.manual_seed(0)
     content = dataset_json()
     content["joint"]["sources"]["healthy"]["absent"] = absent
     content["joint"]["cases"] |= {f"h{index}": {"source": "healthy", "subject": str(index)} for index in range(8)}
+    content["joint"]["sources"]["clinic"] = {"role": "unlabelled", "modalities": ["PD", "DWI"], "annotates": []}
+    content["joint"]["cases"]["u"] = {"source": "clinic", "subject": "u"}
+    if derived:
+        content["joint"]["cases"]["d"] = {"source": "healthy", "subject": "w", "derived_from": "w"}
     cases = SimpleNamespace(identifiers=list(content["joint"]["cases"]), load_case=case)
     stock = for_joint_training(nnUNetTrainer.get_training_transforms(patch, (-0.3, 0.3), None, (0,), False))
     augmentation = settings and Augmentation(stock, [2.0] * len(patch), settings, LesionLabels((3, 4), 5))
     crop = [size + 4 * bool(settings) for size in patch]
     labels = LabelManager(content["labels"], None)
-    return JointLoader(cases, parse_dataset(content, ""), batch_size, crop, patch, labels, augmentation)
+    return JointLoader(cases, parse_dataset(content, ""), batch_size, crop, patch, labels, augmentation, targets)
 
 
 @pytest.mark.parametrize("batch_size", [1, 2, 3, 4])
@@ -92,3 +99,22 @@ def test_controls_known_to_be_healthy_are_given_the_lesions_of_their_batch(chanc
         control, patient = next(batches)["target"]
         assert bool((control == 3).any()) == expected
         assert torch.all(patient[control == 3] == 3)
+
+
+def test_pseudo_healthy_scans_get_half_of_the_turns_of_tissue():
+    batches = loader((8, 8, 8), derived=True)
+    keys = [key for _ in range(10) for key in next(batches)["keys"]]
+    assert (keys.count("d"), keys.count("w"), keys.count("u")) == (5, 10, 0)
+
+
+@pytest.mark.parametrize("patch", [(8, 8, 8), (8, 8)])
+@pytest.mark.parametrize(("target", "partners"), [("w", "h"), ("u", "hwd")])
+def test_targets_have_the_place_and_modalities_of_their_partners(patch, target, partners):
+    batches, seen = loader(patch, batch_size=4, derived=True, targets=[target]), set()
+    for _ in range(20):
+        batch = next(batches)
+        assert batch["keys"][4:] == [target] * len(batch["partners"])
+        assert torch.equal(batch["present"][4:], batch["present"][batch["partners"]])
+        assert torch.equal(batch["target"][4:] == OUTSIDE, batch["target"][batch["partners"]] == OUTSIDE)
+        seen |= {batch["keys"][index][0] for index in batch["partners"]}
+    assert seen == set(partners)

@@ -28,6 +28,9 @@ def test_saved_settings_read_back(monkeypatch):
         ('{"shared_only": 1.5}', "Give 0 to 1."),
         ('{"initial_lr": Infinity}', "Give a number."),
         ('{"objective": "papers"}', "Did you mean 'paper'?"),
+        ('{"adaptations": ["jdt"]}', "Did you mean 'jdot'?"),
+        ('{"adaptations": "jdot"}', "Give a list."),
+        ('{"adv": {"wieght": 1}}', "adv has the unknown key 'wieght'. Did you mean 'weight'?"),
         ("[1]", "Give an object"),
         ("{num_epochs: 3}", "is not JSON"),
     ],
@@ -43,3 +46,9 @@ def test_bad_setting_is_refused_with_a_remedy(monkeypatch, text, message):
 def test_fault_in_the_plans_names_the_plans(block, message):
     with pytest.raises(InputError, match=f"^plans.json, joint.*{message}"):
         read_settings({"joint": block}, "plans.json")
+
+
+def test_setting_one_value_of_a_method_keeps_its_others(monkeypatch):
+    monkeypatch.setenv(VARIABLE, '{"jdot": {"alpha": 3}}')
+    jdot = read_settings({"joint": {"jdot": {"alpha": 1, "beta": 2}}}, "plans.json").jdot
+    assert (jdot.alpha, jdot.beta, jdot.tiles) == (3, 2, Settings().jdot.tiles)

@@ -15,20 +15,20 @@ from nnunetv2.training.lr_scheduler.polylr import PolyLRScheduler
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 from nnunetv2.utilities.default_n_proc_DA import get_allowed_n_proc_DA
 from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
-from torch import Tensor
 
 from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.dataset.splits import complete_split
 from nnunet_joint.evaluation.pseudo_dice import hard_counts
 from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
+from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.plugin import PREPROCESSOR
 from nnunet_joint.synthesis.lesions import LesionLabels
 from nnunet_joint.training import hardware, preflight
 from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
-from nnunet_joint.training.risk import Batch
-from nnunet_joint.training.sampling import JointLoader, standardised
+from nnunet_joint.training.sampling import JointLoader, standardised, to_batch
 from nnunet_joint.training.settings import Settings, read_settings
 
 # Scans are reoriented, so heads differ by no more than a tilt.
@@ -62,14 +62,22 @@ class JointTrainer(nnUNetTrainer):
         self._adopt(settings)
         self._step_in_epoch = 0
 
-    def risk(self, batch: Batch) -> tuple[Terms, Tensor]:
-        """The terms of the loss, and the logits at full resolution."""
+    def risk(self, batch: Batch) -> tuple[Terms, Pass]:
+        """The terms of the loss, and the pass that gave them."""
         raise NotImplementedError
+
+    def target_cases(self, training: Sequence[str], where: str) -> list[str]:
+        """The training cases to adapt to. Patches of them follow the labelled ones in each batch."""
+        return []
+
+    @property
+    def steps_done(self) -> int:
+        return self.current_epoch * self.num_iterations_per_epoch + self._step_in_epoch
 
     @property
     def progress(self) -> float:
         """The share of the schedule that is done."""
-        return (self.current_epoch + self._step_in_epoch / self.num_iterations_per_epoch) / self.num_epochs
+        return self.steps_done / (self.num_epochs * self.num_iterations_per_epoch)
 
     @property
     def model(self) -> Any:
@@ -98,6 +106,10 @@ class JointTrainer(nnUNetTrainer):
         if self.settings.seed is not None:
             torch.manual_seed(self.settings.seed)
         super().initialize()
+        self.prepare_model()
+
+    def prepare_model(self) -> None:
+        """Tell the new network what it must know of the dataset and the settings."""
 
     def _build_loss(self) -> None:
         """`risk` takes the place of nnU-Net's loss module."""
@@ -122,6 +134,9 @@ class JointTrainer(nnUNetTrainer):
         self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 else None
         return _ROTATION, in_plane_only, initial_patch_size, self.inference_allowed_mirroring_axes or ()
 
+    def do_split(self) -> tuple[list[str], list[str]]:
+        return complete_split(self.dataset, *super().do_split())
+
     def get_dataloaders(self) -> tuple[Any, Any]:
         if self.settings.seed is not None:
             np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])
@@ -136,18 +151,33 @@ class JointTrainer(nnUNetTrainer):
         augmentation = Augmentation(for_joint_training(stock), spacing_mm, self.settings, meaning)
         training, validation = self.get_tr_and_val_datasets()
         preflight.check_cases(self.dataset, training.identifiers, self.preprocessed_dataset_folder)
+        where = f"{Path(self.preprocessed_dataset_folder_base) / 'dataset.json'}, fold {self.fold}"
+        targets = self.target_cases(training.identifiers, where)
+        if targets:
+            self.print_to_log_file(f"Adapting to {len(targets)} scans, such as {targets[0]}.")
+        elif unused := self.dataset.with_role("unlabelled", training.identifiers):
+            self.print_to_log_file(
+                f"{len(unused)} unlabelled scans stay unused: no method of this run adapts to scans."
+            )
         # On a CPU, workers would take the cores that the network needs.
         wanted = self.device.type != "cpu" or "nnUNet_n_proc_DA" in os.environ
         workers = get_allowed_n_proc_DA() if wanted else 0
         return (
-            self._batches(training, initial_patch_size.tolist(), augmentation, workers),
-            self._batches(validation, patch_size, None, (workers + 1) // 2),
+            self._batches(training, initial_patch_size.tolist(), augmentation, targets, workers),
+            self._batches(validation, patch_size, None, [], (workers + 1) // 2),
         )
 
-    def _batches(self, cases: Any, crop_size: Sequence[int], augmentation: Augmentation | None, workers: int) -> Any:
+    def _batches(
+        self,
+        cases: Any,
+        crop_size: Sequence[int],
+        augmentation: Augmentation | None,
+        targets: Sequence[str],
+        workers: int,
+    ) -> Any:
         patch_size = self.configuration_manager.patch_size
         loader = JointLoader(
-            cases, self.dataset, self.batch_size, crop_size, patch_size, self.label_manager, augmentation
+            cases, self.dataset, self.batch_size, crop_size, patch_size, self.label_manager, augmentation, targets
         )
         if workers == 0:
             return SingleThreadedAugmenter(loader, None)
@@ -163,10 +193,14 @@ class JointTrainer(nnUNetTrainer):
         super().on_train_epoch_start()
 
     def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        terms, _ = self.risk(to_batch(batch, self.dataset, self.device))
+        return {"loss": self.descend(terms), "terms": {name: value.item() for name, value in terms.items()}}
+
+    def descend(self, terms: Terms) -> float:
+        """Take one step of the optimiser down the sum of the terms, and return that sum."""
         # A short run has too few epochs for a rate that changes once in each.
         self.lr_scheduler.step(self.progress * self.num_epochs)
         self.optimizer.zero_grad(set_to_none=True)
-        terms, _ = self.risk(Batch.from_loader(batch, self.dataset, self.device))
         loss = torch.stack(list(terms.values())).sum()
         scaler = self.grad_scaler or torch.GradScaler(enabled=False)
         scaler.scale(loss).backward()
@@ -175,7 +209,7 @@ class JointTrainer(nnUNetTrainer):
         scaler.step(self.optimizer)
         scaler.update()
         self._step_in_epoch += 1
-        return {"loss": loss.item(), "terms": {name: value.item() for name, value in terms.items()}}
+        return loss.item()
 
     def on_train_epoch_end(self, train_outputs: list[dict[str, Any]]) -> None:
         super().on_train_epoch_end([{"loss": step["loss"]} for step in train_outputs])
@@ -185,9 +219,9 @@ class JointTrainer(nnUNetTrainer):
         self.print_to_log_file("Loss terms:", ", ".join(means))
 
     def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
-        parsed = Batch.from_loader(batch, self.dataset, self.device)
-        terms, logits = self.risk(parsed)
-        hits, false_alarms, misses = (count[1:].cpu().numpy() for count in hard_counts(logits, parsed.target))
+        parsed = to_batch(batch, self.dataset, self.device)
+        terms, result = self.risk(parsed)
+        hits, false_alarms, misses = (count[1:].cpu().numpy() for count in hard_counts(result.logits, parsed.truth))
         loss = sum(value.item() for value in terms.values())
         return {"loss": loss, "tp_hard": hits, "fp_hard": false_alarms, "fn_hard": misses}
 
@@ -204,7 +238,10 @@ class JointTrainer(nnUNetTrainer):
             super().save_checkpoint(filename)
             return
         with written_atomically(Path(filename)) as temporary:
-            super().save_checkpoint(str(temporary))
+            self.write_checkpoint(temporary)
+
+    def write_checkpoint(self, path: Path) -> None:
+        super().save_checkpoint(str(path))
 
     def load_checkpoint(self, filename_or_checkpoint: str) -> None:
         """`--c` and `--val` go on with the settings of the checkpoint, under those of the environment."""

@@ -1,0 +1,106 @@
+"""The two ways in which a pseudo-healthy scan gets its tissue labels."""
+
+import random
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from dataset_conversion.raw import RawDataset
+from nnunet_joint.dataset.classes import FREESURFER
+from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.imaging.freesurfer import read_mgz
+from nnunet_joint.imaging.grid import resample
+from nnunet_joint.imaging.nifti import ENDINGS, as_labels, read_image
+from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.synthesis.atlases import Atlas, label_by_atlases
+from nnunet_joint.synthesis.pseudo_healthy import Unsuitable
+
+NUMBERINGS = ("freesurfer", "dataset")
+
+# Labels that were made on the scan stay inside its brain, and cover all of it but the fluid.
+_MOST_OUTSIDE, _LEAST_COVERED = 0.03, 0.5
+
+
+class AtlasLabeller:
+    """Registers the dataset's controls to the scan, and sharpens their votes with its intensities."""
+
+    description = "multi-atlas registration"
+
+    def __init__(self, raw: RawDataset, count: int) -> None:
+        self.raw, self.tissues = raw, raw.dataset.labels_of("tissue")
+        controls = [
+            case for case in raw.originals("tissue") if all(raw.dataset.known_classes(case)[t] for t in self.tissues)
+        ]
+        if not controls:
+            raise InputError(
+                f"{raw.description} has no control that annotates every tissue, to serve as an atlas. "
+                "Add one, or give labels with --labels."
+            )
+        self.controls = random.Random(0).sample(controls, min(count, len(controls)))
+
+    @cached_property
+    def atlases(self) -> list[Atlas]:
+        return [Atlas.of(case, *self.raw.read(case), self.tissues) for case in self.controls]
+
+    def __call__(self, name: str, scan: Scan) -> np.ndarray:
+        # A T2 shows fluid best, and further modalities beside it add nothing.
+        channels = {self.raw.dataset.channels[channel]: channel for channel in scan.images}
+        used = (0, channels.get("T2", channels.get("FLAIR", 0)))
+        rows = label_by_atlases(replace(scan, images={channel: scan.images[channel] for channel in used}), self.atlases)
+        return np.array([0, *self.tissues], np.min_scalar_type(max(self.tissues)))[rows]
+
+
+class FileLabeller:
+    """Takes the label maps that the user made of the exported scans, aligned by their headers."""
+
+    def __init__(self, raw: RawDataset, numbering: str, folder: Path) -> None:
+        if numbering not in NUMBERINGS:
+            raise InputError(f"--labels has no numbering {numbering!r}. {suggestion(numbering, NUMBERINGS)}")
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder. Give --labels the folder of the label maps.")
+        self.numbering, self.folder, self.labels = numbering, folder, raw.dataset.labels
+        self.description = f"the user's program, in the numbering {numbering}"
+        tissues = [name for name, task in raw.dataset.joint.classes.items() if task == "tissue"]
+        known: Mapping[str, tuple[int, ...]] = (
+            FREESURFER if numbering == "freesurfer" else {name: (self.labels[name],) for name in tissues}
+        )
+        if foreign := [name for name in tissues if name not in known]:
+            raise InputError(
+                f"{raw.description} has the class {foreign[0]}, for which we know no labels of FreeSurfer's. "
+                "Number your maps as the dataset does, and give --labels dataset."
+            )
+        self.values = {name: known[name] for name in tissues}
+
+    def file_of(self, name: str) -> Path | None:
+        candidates = [*(f"{name}{ending}" for ending in (*ENDINGS, ".mgz")), f"{name}/mri/aseg.mgz"]
+        found = [path for path in map(self.folder.joinpath, candidates) if path.exists()]
+        if len(found) > 1:
+            raise InputError(f"{found[0]} and {found[1]} both label {name}. Keep one.")
+        return found[0] if found else None
+
+    def __call__(self, name: str, scan: Scan) -> np.ndarray:
+        if (path := self.file_of(name)) is None:
+            raise Unsuitable(f"{self.folder} holds no {name}.nii.gz, .mgz or {name}/mri/aseg.mgz")
+        voxels, grid = read_mgz(path) if path.suffix == ".mgz" else read_image(path)
+        given = as_labels(voxels, path)
+        found = set(np.unique(given).tolist())
+        remedy = f"Check that it labels {name} in the numbering {self.numbering}."
+        if lacking := [tissue for tissue, values in self.values.items() if found.isdisjoint(values)]:
+            raise InputError(f"{path} holds no {', '.join(lacking)}. {remedy}")
+        if self.numbering == "dataset" and (foreign := found.difference([0], *self.values.values())):
+            raise InputError(f"{path} holds label {min(foreign)}, which is no tissue of the dataset. {remedy}")
+        labels = np.zeros(given.shape, np.min_scalar_type(len(self.labels)))
+        for tissue, values in self.values.items():
+            labels[np.isin(given, values)] = self.labels[tissue]
+        aligned = resample(labels, grid, scan.grid, labels=True) * scan.brain
+        outside = 1 - resample(scan.brain, scan.grid, grid, labels=True)[labels > 0].mean()
+        covered = np.count_nonzero(aligned) / np.count_nonzero(scan.brain)
+        if outside > _MOST_OUTSIDE or covered < _LEAST_COVERED:
+            raise InputError(
+                f"{path} is on another grid than {name}: by its header, {outside:.0%} of it lies outside the brain, "
+                f"of which it covers {covered:.0%}. Label the scan that --export writes, in that scan's own space."
+            )
+        return aligned

@@ -1,0 +1,1 @@
+"""Domain adaptation: one method a file, each an `Adaptation`."""

@@ -1,0 +1,122 @@
+"""Adaptation by self-ensembling (Novosad et al. 2019)."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from nnunet_joint.adaptation.method import Adaptation, Schedule
+from nnunet_joint.adaptation.step import Step, as_tensor
+from nnunet_joint.imaging.intensity import network_input
+from nnunet_joint.losses.batch import Batch
+from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.parsing import Share, Weight
+from nnunet_joint.synthesis.artefacts import blur
+
+_ELASTIC_SIGMA_MM, _ELASTIC_SIZE_MM = 4.0, 2.0
+
+
+@dataclass(frozen=True)
+class SelfEnsemblingSettings(Schedule):
+    """The paper's λ of 32 becomes 2.5, as we sum over its 13 classes. Its α of 0.99 remembers 2% of its run."""
+
+    weight: Weight = 2.5
+    memory: Share = 0.02
+    predict_with: Literal["student", "teacher"] = "student"
+
+
+class SelfEnsembling(Adaptation):
+    """The network must agree with a moving average of itself on two random views φ of a target patch.
+
+        θ' ← α θ' + (1 − α) θ,    L = mean over voxels of ‖f(φ(x), θ) − f(φ'(x), θ')‖²
+
+    The paper deforms only the context of the few voxels that it predicts. We predict whole patches, so the teacher's
+    result is deformed as the student's input is.
+    """
+
+    settings: SelfEnsemblingSettings
+
+    def __init__(self, network: HeteroModalUNet, settings: SelfEnsemblingSettings) -> None:
+        super().__init__(network, settings)
+        self.teacher = deepcopy(network).requires_grad_(False)
+
+    def learn(self, step: Step) -> dict[str, float]:
+        if step.index == 0:  # nnU-Net loads pretrained weights after the teacher is built.
+            self.teacher.load_state_dict(step.network.state_dict())
+        return {}
+
+    def terms(self, step: Step) -> Terms:
+        targets = step.targets
+        if not len(targets):
+            return {}
+        shape = targets.data.shape[2:]
+        positions = as_tensor(
+            np.stack([elastic_positions(shape, step.spacing_mm, step.rng) for _ in range(len(targets))]), targets.data
+        )
+
+        def deformed(maps: Tensor, mode: str = "bilinear") -> Tensor:
+            return functional.grid_sample(maps, positions, mode, "border", align_corners=True)
+
+        with torch.no_grad():
+            taught = deformed(step.logits(_view(targets, step.rng), targets.present, self.teacher).softmax(1))
+        masks = torch.stack([targets.brain, targets.truth.unlabelled().view_as(targets.brain)], 1)
+        brain, scored = deformed(masks.float(), "nearest").split(1, 1)
+        student = step.logits(deformed(_view(targets, step.rng)) * brain, targets.present).softmax(1)
+        return {"self_ensembling": ((student - taught).square() * scored).sum() / scored.sum().clamp(min=1)}
+
+    @torch.no_grad()
+    def follow(self, step: Step) -> None:
+        # Until the run is as long as the memory, the teacher is the plain mean of all steps.
+        remembered = min(max(1, self.settings.memory * step.total), step.index + 1)
+        for own, trained in zip(self.teacher.parameters(), step.network.parameters(), strict=True):
+            own.lerp_(trained, 1 / remembered)
+        for own_buffer, trained_buffer in zip(self.teacher.buffers(), step.network.buffers(), strict=True):
+            own_buffer.copy_(trained_buffer)
+
+    def predicting_weights(self) -> dict[str, Tensor] | None:
+        return self.teacher.state_dict() if self.settings.predict_with == "teacher" else None
+
+
+def perturbed(image: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Brightness, contrast, sharpness and noise on z-scores, in random order (eq. 5 to 9)."""
+
+    def mean(values: np.ndarray) -> np.float32:
+        return np.float32(values[brain].mean() if brain.any() else 0)
+
+    def sharpness(x: np.ndarray) -> np.ndarray:
+        detail = x - blur(x, [1] * x.ndim, 1)
+        return x + rng.uniform(-0.5, 0.5) * (detail - mean(detail))
+
+    changes = [
+        lambda x: x + rng.uniform(-0.2, 0.2),
+        lambda x: rng.uniform(0.8, 1.2) * (x - mean(x)) + mean(x),
+        sharpness,
+        lambda x: x + 0.05 * rng.standard_normal(x.shape, np.float32),
+    ]
+    for index in rng.permutation(len(changes)):
+        image = changes[index](image)
+    return image
+
+
+def elastic_positions(shape: Sequence[int], spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
+    """(*space, axis) for `grid_sample`: every voxel's place, moved by smoothed noise."""
+    axes = []
+    for index, size, step in zip(np.indices(shape, sparse=True), shape, spacing_mm, strict=True):
+        noise = blur(rng.standard_normal(shape, np.float32), spacing_mm, _ELASTIC_SIGMA_MM)
+        moved = index + noise * (_ELASTIC_SIZE_MM / step / np.abs(noise).max())
+        axes.append(2 * moved / max(size - 1, 1) - 1)
+    return np.stack(axes[::-1], axis=-1)
+
+
+def _view(batch: Batch, rng: np.random.Generator) -> Tensor:
+    views = []
+    for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
+        brain = data[0] != 0
+        views.append(network_input(np.stack([perturbed(image, brain, rng) for image in data[present]]), brain, present))
+    return as_tensor(np.stack(views), batch.data)

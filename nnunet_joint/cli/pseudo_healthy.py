@@ -1,0 +1,69 @@
+"""nnUNetJoint_pseudo_healthy: adds pseudo-healthy scans of its patients to a raw dataset."""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+
+from nnunet_joint.cli.console import command
+from nnunet_joint.errors import InputError, raise_all
+
+
+@command
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description="Take the lesions out of a dataset's patients, label their tissue, and add them as controls. "
+        "Run it before planning. A second run goes on where the first one stopped."
+    )
+    parser.add_argument("-d", type=int, required=True, metavar="ID", help="the dataset's id in nnUNet_raw")
+    parser.add_argument(
+        "--fill-limit",
+        type=float,
+        default=5.0,
+        metavar="ML",
+        help="the largest lesion to fill; for a larger one the other hemisphere is mirrored (default: %(default)s)",
+    )
+    labels = parser.add_mutually_exclusive_group()
+    labels.add_argument(
+        "--atlases", type=int, default=7, metavar="N", help="controls to register to each scan (default: %(default)s)"
+    )
+    labels.add_argument("--export", type=Path, metavar="DIR", help="only write the T1 scans, to label them yourself")
+    labels.add_argument(
+        "--labels",
+        nargs=2,
+        metavar=("NUMBERING", "DIR"),
+        help="your label maps of the exported scans, numbered as in 'freesurfer' or in the 'dataset'",
+    )
+    arguments = parser.parse_args()
+    if not arguments.fill_limit >= 0 or arguments.atlases < 1:
+        parser.error("give --fill-limit 0 or more, and --atlases 1 or more")
+
+    from dataset_conversion.pseudo_healthy import SOURCE, add_scans, export_scans, find_patients
+    from dataset_conversion.raw import RawDataset
+    from dataset_conversion.tissue_labellers import AtlasLabeller, FileLabeller
+
+    raw = RawDataset(arguments.d)
+    total = len(find_patients(raw))
+    if arguments.export:
+        work = export_scans(raw, arguments.export, arguments.fill_limit)
+    elif arguments.labels:
+        work = add_scans(raw, FileLabeller(raw, arguments.labels[0], Path(arguments.labels[1])), arguments.fill_limit)
+    else:
+        work = add_scans(raw, AtlasLabeller(raw, arguments.atlases), arguments.fill_limit)
+    outcomes = []
+    try:
+        for number, outcome in enumerate(work, 1):
+            print(f"[{number}/{total}] {outcome.patient} {outcome.kind}: {outcome.detail}", flush=True)
+            outcomes.append(outcome)
+    except OSError as error:
+        folder = arguments.export or raw.folder
+        raise InputError(f"{folder} cannot be written ({error.strerror}). Check it and its disk, then rerun.") from None
+    counts = Counter(outcome.kind for outcome in outcomes)
+    print(", ".join(f"{count} {kind}" for kind, count in sorted(counts.items())))
+    raise_all(outcome.detail for outcome in outcomes if outcome.kind == "failed")
+    if counts["skipped"] == total:
+        raise InputError(f"{raw.folder} gave no pseudo-healthy scan. The lines above say why for each patient.")
+    if arguments.export:
+        print("Next: label the scans, then run this again with --labels NUMBERING DIR in place of --export")
+    else:
+        print(f"Check the pictures in {raw.folder / SOURCE / 'pictures'}")
+        print(f"Next: nnUNetv2_plan_and_preprocess -d {arguments.d} -c 3d_fullres --verify_dataset_integrity --clean")
