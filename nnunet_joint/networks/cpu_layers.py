@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from nnunet_joint.networks import winograd
+
 
 def channels_last(x: Tensor) -> Tensor:
     """The same values with the channels adjacent in memory."""
@@ -51,12 +53,20 @@ class ChannelsLastInstanceNorm(nn.Module):
         return _InstanceNorm.apply(channels_last(x), self.weight, self.bias, self.eps)
 
 
-class OneDNNConv3d(nn.Conv3d):
-    """PyTorch gives a batch of one small volume, as in prediction, to a kernel that is up to nine times slower."""
+class FastConv3d(nn.Conv3d):
+    """Chooses the kernel for float32 on a CPU."""
 
     def forward(self, x: Tensor) -> Tensor:
-        plain_cpu = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-        if plain_cpu and len(x) == 1 and torch.backends.mkldnn.is_available():
+        if x.device.type != "cpu" or x.dtype != torch.float32 or torch.is_autocast_enabled("cpu"):
+            return super().forward(x)
+        if (self.kernel_size, self.stride, self.padding, self.groups) == ((1, 1, 1), (1, 1, 1), (0, 0, 0), 1):
+            # PyTorch's own would leave channels-last, and every layer before it would pay for that going backward.
+            return functional.linear(x.movedim(1, -1), self.weight.flatten(1), self.bias).movedim(-1, 1)
+        # A few predictions would not earn back the seconds that compiling takes.
+        if self.training and winograd.suits(self, x) and winograd.compiled():
+            return winograd.convolution(x, self.weight, self.bias)
+        # PyTorch gives a batch of one small volume, as in prediction, to a kernel that is up to nine times slower.
+        if len(x) == 1 and torch.backends.mkldnn.is_available():
             return torch.ops.aten.mkldnn_convolution(
                 x, self.weight, self.bias, self.padding, self.stride, self.dilation, self.groups
             )
@@ -67,7 +77,7 @@ def use_fast_layers(network: nn.Module) -> None:
     for parent in list(network.modules()):
         for name, child in parent.named_children():
             if type(child) is nn.Conv3d and child.padding_mode == "zeros" and not isinstance(child.padding, str):
-                child.__class__ = OneDNNConv3d
+                child.__class__ = FastConv3d
             elif (
                 isinstance(child, nn.InstanceNorm2d | nn.InstanceNorm3d) and child.affine and child.running_mean is None
             ):
