@@ -4,11 +4,12 @@ import json
 import os
 import subprocess
 import sysconfig
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import nibabel
 import numpy as np
+from warm import WarmProcess
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 TRAINER = "nnUNetTrainerJSTABL"
@@ -17,10 +18,11 @@ CPU_PLANS = "nnUNetJointCPUPlans"
 
 @dataclass
 class Shell:
-    """Runs installed commands as subprocesses, with nnU-Net's folders under `root`."""
+    """Runs installed commands as subprocesses, with nnU-Net's folders under `root`. For `warm`, see warm.py."""
 
     root: Path
     scripts: Path = SCRIPTS
+    warm: bool = field(default_factory=lambda: not os.environ.get("COLD_TESTS"))
 
     def folder(self, kind):
         return self.root / f"nnUNet_{kind}"
@@ -34,13 +36,12 @@ class Shell:
         inherited = {key: value for key, value in os.environ.items() if not key.startswith(("nnUNet", "PYTHONPATH"))}
         if settings is not None:
             variables["nnUNetJoint_settings"] = json.dumps(settings)
+        command, environment = [str(self.scripts / program), *map(str, words)], inherited | self.variables | variables
+        if self.warm:
+            # A few steps on tiny scans do not earn back the time to compile a kernel.
+            return WarmProcess(command, environment | {"CC": "false"}, self.root)
         return subprocess.Popen(
-            [self.scripts / program, *map(str, words)],
-            env=inherited | self.variables | variables,
-            cwd=self.root,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
+            command, env=environment, cwd=self.root, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )
 
     def _finish(self, status, words, options):

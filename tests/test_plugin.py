@@ -1,4 +1,5 @@
 import pytest
+from support import Shell
 
 LOOKUP = """
 import nnunetv2
@@ -7,6 +8,11 @@ def lookup(name, package):
     found = find(nnunetv2.__path__[0] + "/" + package, name, "nnunetv2." + package)
     return found and found.__module__
 """
+
+
+@pytest.fixture
+def shell(tmp_path):
+    return Shell(tmp_path, warm=False)
 
 
 def test_start_up_imports_nothing_but_the_hook(shell):

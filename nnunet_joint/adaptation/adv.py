@@ -12,7 +12,7 @@ from nnunet_joint.adaptation.step import Step
 from nnunet_joint.adaptation.voxels import draw, values_at
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
-from nnunet_joint.parsing import Weight
+from nnunet_joint.parsing import Share, Weight
 
 _VOXELS = 1024
 _WIDTH = 128
@@ -21,7 +21,11 @@ _WIDTH = 128
 @dataclass(frozen=True)
 class AdvSettings(Schedule):
     weight: Weight = 0.03
+    warm_up: Share = 0.03
     discriminator_lr: Weight = 1e-3
+
+    def weight_at(self, progress: float) -> float:
+        return super().weight_at(progress - self.warm_up)
 
 
 class Adv(Adaptation):
@@ -31,7 +35,7 @@ class Adv(Adaptation):
         g minimises     −log D(g(x_source)) − log(1 − D(g(x_target)))
 
     D judges single voxels, away from lesions. One that saw whole patches would find the tumour, or the hole that
-    masking it leaves. It learns from the first step, so the time before `start` is its warm-up.
+    masking it leaves. For the share `warm_up` of the run it learns alone.
     """
 
     settings: AdvSettings

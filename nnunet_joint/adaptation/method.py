@@ -13,11 +13,14 @@ from nnunet_joint.parsing import Share, Weight
 
 @dataclass(frozen=True)
 class Schedule:
-    """A loss's weight: 0 until the share `start` of the run, then rising linearly over the share `ramp`."""
+    """A method rests until the share `start` of the run. Its weight then rises linearly over the share `ramp`.
+
+    It starts late because each method trusts the network's own features or results, and because its steps cost more.
+    """
 
     weight: Weight = 1.0
-    start: Share = 0.15
-    ramp: Share = 0.25
+    start: Share = 0.7
+    ramp: Share = 0.05
 
     def weight_at(self, progress: float) -> float:
         if progress >= self.start + self.ramp:
@@ -35,7 +38,7 @@ class Adaptation(nn.Module):
         self.settings = settings
 
     def learn(self, step: Step) -> dict[str, float]:
-        """Update the method's own parameters, in every step and before `terms`. Returns figures for the log."""
+        """Update the method's own parameters, before `terms` and whatever the weight. Returns figures for the log."""
         return {}
 
     def terms(self, step: Step) -> Terms:

@@ -41,13 +41,15 @@ class SelfEnsembling(Adaptation):
     """
 
     settings: SelfEnsemblingSettings
+    averaged: Tensor
 
     def __init__(self, network: HeteroModalUNet, settings: SelfEnsemblingSettings) -> None:
         super().__init__(network, settings)
         self.teacher = deepcopy(network).requires_grad_(False)
+        self.register_buffer("averaged", torch.tensor(0))
 
     def learn(self, step: Step) -> dict[str, float]:
-        if step.index == 0:  # nnU-Net loads pretrained weights after the teacher is built.
+        if not self.averaged:
             self.teacher.load_state_dict(step.network.state_dict())
         return {}
 
@@ -72,15 +74,16 @@ class SelfEnsembling(Adaptation):
 
     @torch.no_grad()
     def follow(self, step: Step) -> None:
-        # Until the run is as long as the memory, the teacher is the plain mean of all steps.
-        remembered = min(max(1, self.settings.memory * step.total), step.index + 1)
+        # Until it is as old as its memory, the teacher is the plain mean of its steps.
+        self.averaged += 1
+        remembered = min(max(1, self.settings.memory * step.total), int(self.averaged))
         for own, trained in zip(self.teacher.parameters(), step.network.parameters(), strict=True):
             own.lerp_(trained, 1 / remembered)
         for own_buffer, trained_buffer in zip(self.teacher.buffers(), step.network.buffers(), strict=True):
             own_buffer.copy_(trained_buffer)
 
     def predicting_weights(self) -> dict[str, Tensor] | None:
-        return self.teacher.state_dict() if self.settings.predict_with == "teacher" else None
+        return self.teacher.state_dict() if self.settings.predict_with == "teacher" and self.averaged else None
 
 
 def perturbed(image: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:

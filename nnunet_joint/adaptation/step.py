@@ -24,7 +24,7 @@ class Step:
         labelled, result: The batch of the joint risk, and its pass.
         targets: Patches of the scans to adapt to. There may be none.
         partners: For each target, the index of the labelled patch with the same modalities and place in the brain.
-        index, total: This step's number from 0, and the number of steps in the run.
+        total: The number of steps in the run.
     """
 
     network: HeteroModalUNet
@@ -34,7 +34,6 @@ class Step:
     targets: Batch
     partners: Tensor
     spacing_mm: Sequence[float]
-    index: int
     total: int
     rng: np.random.Generator
 

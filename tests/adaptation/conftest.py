@@ -43,6 +43,6 @@ def make_step(network, axes):
         logits, features = network(patches.data[:2], patches.present[:2], with_features=True)
         result, partners = Pass(logits[0], features), torch.tensor(partners, dtype=torch.long)
         rng = np.random.default_rng(index)
-        return Step(network, nullcontext, patches[:2], result, targets, partners, [2.0] * axes, index, total, rng)
+        return Step(network, nullcontext, patches[:2], result, targets, partners, [2.0] * axes, total, rng)
 
     return make

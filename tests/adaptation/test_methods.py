@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+from nnunet_joint.adaptation.adv import AdvSettings
 from nnunet_joint.adaptation.augm import Augm, AugmSettings
 from nnunet_joint.adaptation.method import Schedule
 from nnunet_joint.adaptation.registry import METHODS
@@ -17,6 +18,11 @@ from nnunet_joint.training.settings import Settings
 def test_weight_waits_then_rises(ramp, weights):
     schedule = Schedule(weight=2, start=0.2, ramp=ramp)
     assert [schedule.weight_at(each) for each in (0, 0.2, 0.3, 0.4, 0.7, 1)] == pytest.approx(weights)
+
+
+def test_discriminator_warms_up_before_the_weight_rises():
+    schedule = AdvSettings(weight=2, start=0.2, warm_up=0.1, ramp=0.4)
+    assert [schedule.weight_at(each) for each in (0.25, 0.3, 0.5, 0.8)] == pytest.approx([0, 0, 1, 2])
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -19,8 +19,9 @@ def test_teacher_is_the_moving_average_with_a_rate_that_scales_with_the_run(netw
     torch.testing.assert_close(torch.nn.utils.parameters_to_vector(method.teacher.parameters()), expected)
 
 
-def test_teacher_starts_from_weights_that_were_loaded_after_it_was_built(network, make_step):
-    method = SelfEnsembling(network, SelfEnsemblingSettings())
+def test_teacher_starts_from_the_weights_of_its_first_step_and_predicts_nothing_before(network, make_step):
+    method = SelfEnsembling(network, SelfEnsemblingSettings(predict_with="teacher"))
+    assert method.predicting_weights() is None
     network.load_state_dict({key: 2 * value for key, value in network.state_dict().items()})
     method.learn(make_step(0))
     torch.testing.assert_close(method.teacher.state_dict(), network.state_dict())

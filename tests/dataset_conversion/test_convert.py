@@ -8,6 +8,7 @@ from resaved import reoriented
 from support import load, save, sources
 
 from dataset_conversion import convert as conversion
+from dataset_conversion import raw
 from dataset_conversion.inventory import SourceFolder
 from nnunet_joint.errors import InputError
 
@@ -121,14 +122,14 @@ def test_existing_dataset_is_never_overwritten(shell, cohort):
 
 
 def test_failure_while_writing_leaves_no_half_dataset(cohort, tmp_path, monkeypatch):
-    write = conversion.write_image
+    write = raw.write_image
 
     def fill_the_disk(path, *arguments):
         if "1002" in path.name:
             raise OSError(28, "No space left on device")
         write(path, *arguments)
 
-    monkeypatch.setattr(conversion, "write_image", fill_the_disk)
+    monkeypatch.setattr(raw, "write_image", fill_the_disk)
     with pytest.raises(InputError, match="No space left on device"):
         conversion.convert([SourceFolder("brats2018", cohort / "patients")], tmp_path / "raw" / "Dataset007_Toy")
     assert not list((tmp_path / "raw").iterdir())

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 
 import nibabel
 import numpy as np
@@ -38,24 +39,20 @@ def derived(raw):
     return {name: case for name, case in cases.items() if case["derived_from"]}
 
 
-def verify(raw):
-    from nnunetv2.experiment_planning.verify_dataset_integrity import verify_dataset_integrity
-
-    verify_dataset_integrity(str(raw), 1)
-
-
 def test_killed_run_leaves_the_dataset_usable_and_reruns_finish_it_once(converted, shell, raw):
     with shell.start(*COMMAND) as process:
-        assert "1000 added: mirrored" in process.stdout.readline()
+        while not derived(raw) and process.poll() is None:
+            time.sleep(0.02)
         process.kill()
     shutil.copy(
         raw / "pseudo_healthy/images" / f"{NAMES[0]}_0000.nii.gz",
         raw / "pseudo_healthy/images" / f"{NAMES[1]}_0000.nii.gz",
     )
     assert list(derived(raw)) == NAMES[:1]
-    verify(raw)
+    shell.run("nnUNetv2_extract_fingerprint", "-d", 1, "--verify_dataset_integrity", "-np", 1)
 
     output = shell.run(*COMMAND)
+    assert "brats2018_1001 added: mirrored" in output
     assert "brats2018_1002 skipped: both hemispheres" in output
     assert "1 added, 1 kept, 1 skipped" in output
     description = (raw / "dataset.json").read_bytes()

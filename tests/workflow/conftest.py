@@ -43,6 +43,6 @@ def make_environment(tmp_path_factory, wheel):
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory, make_environment):
     """The main workflow, run from the wheel. The one model of the tests that has learnt something."""
-    shell = Shell(tmp_path_factory.mktemp("demo"), make_environment())
+    shell = Shell(tmp_path_factory.mktemp("demo"), make_environment(), warm=False)
     shell.output = shell.run("nnUNetJoint_demo", "-o", shell.root, "--steps", 100)
     return shell

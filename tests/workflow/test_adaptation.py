@@ -12,7 +12,8 @@ METHODS = {"_Augm": "augm", "_Adv": "adv", "_SelfEnsembling": "self_ensembling",
 TERMS = ("augm", "adv", "discriminator", "self_ensembling", "jdot_features", "jdot_labels")
 BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}
 ALL = BRIEF | {"adaptations": list(METHODS.values())}
-TEACHER = {"self_ensembling": {"predict_with": "teacher", "memory": 1}}
+EARLY = {name: {"start": 0} for name in METHODS.values()}
+EARLY["self_ensembling"] |= {"predict_with": "teacher", "memory": 1}
 
 # The trainer that nnUNetv2_train builds, without the seconds that the command spends on starting and validating.
 TRAINERS = f"""
@@ -73,7 +74,7 @@ print(same)
 
 def test_checkpoint_restores_all_that_the_next_step_depends_on(fresh):
     script = f"""{TRAINERS}
-first = steps(trainer("", {ALL | TEACHER}), 2)
+first = steps(trainer("", {ALL | EARLY}), 2)
 first.save_checkpoint("saved.pth")
 saved = torch.load("saved.pth", weights_only=False)["network_weights"]
 torch.testing.assert_close(saved, first.methods["self_ensembling"].teacher.state_dict(), rtol=0, atol=0)
@@ -92,7 +93,7 @@ print(*terms)
 
 
 def test_combined_methods_resume_log_their_terms_and_predict_with_the_stock_command(fresh, tmp_path):
-    settings = BRIEF | TEACHER | {"num_epochs": 4, "adaptations": ["augm", "adv", "self_ensembling"]}
+    settings = BRIEF | EARLY | {"num_epochs": 4, "adaptations": ["augm", "adv", "self_ensembling"]}
     with fresh.start(*train_command("_JDOT"), settings=settings) as process:
         while not (fold(fresh) and (fold(fresh) / "checkpoint_latest.pth").exists()) and process.poll() is None:
             time.sleep(0.02)

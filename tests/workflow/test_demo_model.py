@@ -99,7 +99,7 @@ def test_bad_scans_are_all_listed_before_any_is_predicted(demo, tmp_path):
     for name in ("a_0000", "headless_0003", "extra_0000", "extra_0004"):
         shutil.copy(t1, tmp_path / f"{name}.nii.gz")
     (tmp_path / "cut_0000.nii.gz").write_bytes(t1.read_bytes()[:5000])
-    message = demo.refuses(*PREDICT, "-i", tmp_path, "-o", tmp_path / "out")
+    message = Shell(demo.root).refuses(*PREDICT, "-i", tmp_path, "-o", tmp_path / "out")
     assert "headless_0003.nii.gz has no file for channel 0" in message
     assert "cut_0000.nii.gz ends early" in message
     assert "extra_0004.nii.gz names a channel that the model lacks" in message
@@ -108,7 +108,7 @@ def test_bad_scans_are_all_listed_before_any_is_predicted(demo, tmp_path):
 
 def test_exported_model_predicts_elsewhere_from_python(demo, tmp_path):
     demo.run("nnUNetv2_export_model_to_zip", *CHOICE, "-o", tmp_path / "model.zip")
-    elsewhere = Shell(tmp_path, demo.scripts)
+    elsewhere = Shell(tmp_path, demo.scripts, warm=False)
     elsewhere.run("nnUNetv2_install_pretrained_model_from_zip", tmp_path / "model.zip")
     script = f"""
 import torch
@@ -123,12 +123,12 @@ print("mirrors", predictor.allowed_mirroring_axes)
     assert np.sum(load(tmp_path / "result.nii.gz") != clean_labels(demo)) < 10
 
     edit_json(elsewhere.folder("results") / MODEL / "plans.json", lambda plans: plans["joint"].update(version=99))
-    assert "format version 99" in elsewhere.refuses(*PREDICT, "-i", scans(demo)[0].parent, "-o", "out")
+    assert "format version 99" in Shell(tmp_path).refuses(*PREDICT, "-i", scans(demo)[0].parent, "-o", "out")
 
 
 def test_python_that_skips_pth_files_predicts_through_the_shim(demo, make_environment, tmp_path):
     target = tmp_path / "target"
-    plain = Shell(demo.root, make_environment("--target", target))
+    plain = Shell(demo.root, make_environment("--target", target), warm=False)
     for path in scans(demo):
         shutil.copy(path, tmp_path)
     shim = str(target / "nnunet_joint" / "shim")

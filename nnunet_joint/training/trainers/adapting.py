@@ -47,14 +47,15 @@ class AdaptingTrainer(JointTrainer):
         terms, result = self.risk(labelled)
         step = self._step(labelled, result, patches[len(labelled) :], batch["partners"].to(self.device))
         figures = {name: value.item() for name, value in terms.items()}
-        for method in self.methods.values():
+        started = [method for method in self.methods.values() if self.progress >= method.settings.start]
+        for method in started:
             figures |= method.learn(step)
             if weight := method.settings.weight_at(self.progress):
                 added = method.terms(step)
                 figures |= {name: value.item() for name, value in added.items()}
                 terms |= {name: weight * value for name, value in added.items()}
         loss = self.descend(terms)
-        for method in self.methods.values():
+        for method in started:
             method.follow(step)
         return {"loss": loss, "terms": figures}
 
@@ -68,7 +69,6 @@ class AdaptingTrainer(JointTrainer):
             targets,
             partners,
             self.configuration_manager.spacing,
-            index,
             total=self.num_epochs * self.num_iterations_per_epoch,
             # Seeded anew in each step, so that no checkpoint has to hold a generator.
             rng=np.random.default_rng(None if seed is None else [seed, index, self.local_rank]),

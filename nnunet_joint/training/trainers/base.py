@@ -138,8 +138,7 @@ class JointTrainer(nnUNetTrainer):
         return complete_split(self.dataset, *super().do_split())
 
     def get_dataloaders(self) -> tuple[Any, Any]:
-        if self.settings.seed is not None:
-            np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])
+        self._seed_epoch()
         patch_size = self.configuration_manager.patch_size
         rotation, in_plane_only, initial_patch_size, mirror_axes = (
             self.configure_rotation_dummyDA_mirroring_and_inital_patch_size()
@@ -190,7 +189,14 @@ class JointTrainer(nnUNetTrainer):
 
     def on_train_epoch_start(self) -> None:
         self._step_in_epoch = 0
+        self._seed_epoch()
         super().on_train_epoch_start()
+
+    def _seed_epoch(self) -> None:
+        """Anew in each epoch, so that a resumed run draws the patches that it would have drawn."""
+        if self.settings.seed is not None:
+            np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])
+            torch.manual_seed(np.random.randint(2**31))
 
     def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
         terms, _ = self.risk(to_batch(batch, self.dataset, self.device))
