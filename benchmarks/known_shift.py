@@ -19,12 +19,12 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import mean
 from nnunet_joint.files import read_json, written_atomically
 from nnunet_joint.imaging.nifti import read_image, write_image
-from nnunet_joint.synthesis.artefacts import bias_field, thick_slices
+from nnunet_joint.synthesis.artefacts import smooth_field, thick_slices
 from nnunet_joint.training.settings import VARIABLE
 from nnunet_joint.workspace import Workspace
 
-# Each is past what training draws: powers up to 1.65, strengths up to 0.2, and slices up to 6.5 mm.
-POWER, BIAS_STRENGTH, THICKNESS_MM = 2.5, 0.3, 8.0
+# Each is past what training draws: powers from 0.6, gains of up to 0.2 that vary over 100 mm, and slices up to 6.5 mm.
+POWER, BIAS_STRENGTH, BIAS_SCALE_MM, THICKNESS_MM = 0.3, 0.25, 40, 8.0
 
 RUN = {"num_epochs": 4, "num_iterations_per_epoch": 100}
 UNLABELLED, LABELLED = 511, 512
@@ -43,7 +43,7 @@ def write_shifted(scan: Path, target: Path, rng: np.random.Generator) -> None:
     image, spacing_mm = grid.to_canonical(voxels), grid.canonical_spacing_mm
     brain = image != 0
     signal = thick_slices(image.clip(min=0) / image[brain].mean(), 0, THICKNESS_MM / spacing_mm[0], rng.random())
-    signal = bias_field(signal**POWER, spacing_mm, BIAS_STRENGTH, rng)
+    signal = signal**POWER * np.exp(BIAS_STRENGTH * smooth_field(signal.shape, spacing_mm, BIAS_SCALE_MM, rng))
     write_image(target, grid.from_canonical(brain * (1000 * signal).clip(1, 32_000)).astype(np.int16), grid)
 
 
