@@ -38,9 +38,11 @@ class PaperObjective:
     def supervised(self, logits: Tensor, target: PartialLabels) -> Terms:
         u = _probabilities(logits) * target.scored()
         v = torch.zeros_like(u).scatter_(1, target.index(), target.certain().to(u.dtype))
-        patients = target.lacks_tissue if target.tissue.any() else target.known.any(1)
+        controls = (target.known & target.tissue).any(1)
+        # A sample that shows both tissue and a lesion enters both terms.
+        patients = (target.known.any(1) & ~controls) | v[:, target.lesion].flatten(1).any(1)
         terms = {}
-        for name, classes, samples in (("tissue", target.tissue, ~patients), ("lesion", target.lesion, patients)):
+        for name, classes, samples in (("tissue", target.tissue, controls), ("lesion", target.lesion, patients)):
             weights = _shares(classes) / 2 * target.known * samples[:, None]
             terms[name] = jaccard_distance(u, v, weights=weights).sum() / samples.sum().clamp(min=1)
         return terms
