@@ -18,15 +18,16 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.cli.console import command
+from nnunet_joint.cores import usable_cores
 from nnunet_joint.dataset.classes import FREESURFER
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.evaluation.pictures import draw_slices
 from nnunet_joint.files import read_json, write_json, written_atomically
-from nnunet_joint.imaging.nifti import read_image, read_labels, write_image
+from nnunet_joint.imaging.formats import read_image, read_labels
+from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.scan import read_labels_onto
-from nnunet_joint.training.hardware import usable_cores
 from nnunet_joint.training.settings import VARIABLE
 from nnunet_joint.workspace import Workspace
 
@@ -78,13 +79,14 @@ class Benchmark:
     def test_cases(self, source: str) -> list[str]:
         return [name for name, case in self.dataset.joint.cases.items() if case.test and case.source == source]
 
-    def prepare(self) -> None:
+    def prepare(self, *further: object) -> None:
+        """`further` are arguments for nnUNetJoint_convert."""
         if not self.raw.exists():
             sources: list[object] = []
             for flag, part in (("--source", "train"), ("--test-source", "test")):
                 sources += [flag, "neuromorphometrics", self.data / "oasis" / part]
                 sources += [flag, "brats2018", self.data / "brats2018_2mm" / part]
-            self.workspace.run("nnUNetJoint_convert", "-d", DATASET_ID, "--name", "Glioma", *sources)
+            self.workspace.run("nnUNetJoint_convert", "-d", DATASET_ID, "--name", "Glioma", *sources, *further)
         if not self.scans.exists():
             self.workspace.plan_for_cpu(DATASET_ID, 2)
             with written_atomically(self.scans) as folder:
@@ -135,12 +137,13 @@ class Benchmark:
                 [np.isin(samseg, values) for values in FREESURFER.values()], dataset.labels_of("tissue")
             )
             maps = {"SAMSEG and tumour labels": np.where(lesion, reference, grouped)}
+            tumour_labels = [dataset.labels[name] for name in dataset.joint.regions["whole_tumour"]]
             for subset, name in {"all": case, **{each: f"{case}-{each}" for each in FEWER_MODALITIES}}.items():
                 maps[f"from {subset}"] = prediction = read_labels_onto(predictions / f"{name}.nii.gz", grid)
                 tissue.setdefault(subset, []).append(
                     dice_outside(prediction, grouped, lesion, dataset.labels_of("tissue"))
                 )
-                tumour.setdefault(subset, []).append(dice(np.isin(prediction, dataset.labels_of("lesion")), lesion))
+                tumour.setdefault(subset, []).append(dice(np.isin(prediction, tumour_labels), lesion))
             t1, _ = read_image(self.scans / f"{case}_0000.nii.gz")
             draw_slices(folder / f"{case}.png", t1, maps, grid, list(dataset.joint.classes), lesion)
         by_class = dict(zip(FREESURFER, map(mean, zip(*tissue["all"], strict=True)), strict=True))

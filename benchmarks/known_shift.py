@@ -18,7 +18,8 @@ from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import mean
 from nnunet_joint.files import read_json, written_atomically
-from nnunet_joint.imaging.nifti import read_image, write_image
+from nnunet_joint.imaging.formats import read_image
+from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.synthesis.artefacts import smooth_field, thick_slices
 from nnunet_joint.training.settings import VARIABLE
 from nnunet_joint.workspace import Workspace

@@ -2,96 +2,130 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
-import numpy as np
-
-from dataset_conversion.inventory import CaseFiles, SourceFolder, describe, find_cases, warn_of_missing_modalities
-from dataset_conversion.layout import LABELS
+from dataset_conversion import comparing
+from dataset_conversion.contact_sheet import draw_strip, write_pages
+from dataset_conversion.inventory import CaseFiles, channels_of, describe, find_cases, warn_of_missing_modalities
 from dataset_conversion.raw import case_files, raw_root, write_case
+from dataset_conversion.reading import check_case, read_case
+from dataset_conversion.recipe import Recipe, write_recipe
+from dataset_conversion.sources import source_name
+from dataset_conversion.staging import Staging, staged, stamp_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.splits import make_splits
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.files import write_json, written_atomically
-from nnunet_joint.imaging.scan import Scan, read_labels_onto, read_scan
+from nnunet_joint.files import write_json
+from nnunet_joint.progress import progress
+
+T = TypeVar("T")
 
 
-def dataset_folder(dataset_id: int, name: str) -> Path:
+@dataclass(frozen=True)
+class Plan:
+    """A recipe whose files have all been read and found sound."""
+
+    recipe: Recipe
+    cases: Mapping[str, CaseFiles]
+    dataset: JointDataset
+
+
+def dataset_folder(dataset_id: int, recipe: Recipe, *, overwrite: bool = False) -> Path:
     """Where nnU-Net expects the dataset. Refuses an id under which nnU-Net would find anything else."""
     if not 0 <= dataset_id <= 999:
         raise InputError(f"The dataset id is {dataset_id}. Give a number from 0 to 999.")
-    if not re.fullmatch(r"[\w-]+", name):
-        raise InputError(f"The dataset name is {name!r}. Use letters, digits, - and _ only.")
+    if not re.fullmatch(r"[\w-]+", recipe.name):
+        raise InputError(f"The dataset name is {recipe.name!r}. Use letters, digits, - and _ only.")
+    target = raw_root() / f"Dataset{dataset_id:03d}_{recipe.name}"
     roots = [raw_root(), *(os.environ.get(f"nnUNet_{kind}") for kind in ("preprocessed", "results"))]
-    prefix = f"Dataset{dataset_id:03d}"
     for root in filter(None, roots):
-        for taken in Path(root).glob(f"{prefix}*"):
-            raise InputError(f"{taken} already has the id {dataset_id}. Choose another id, or remove that folder.")
-    return raw_root() / f"{prefix}_{name}"
+        for taken in Path(root).glob(f"Dataset{dataset_id:03d}*"):
+            if taken != target or not overwrite:
+                remedy = "add --overwrite" if taken == target else "remove that folder"
+                raise InputError(f"{taken} already has the id {dataset_id}. Choose another id, or {remedy}.")
+    return target
 
 
-def convert(folders: Sequence[SourceFolder], target: Path) -> JointDataset:
-    """Write the joint dataset of these sources to the new folder `target`."""
-    cases = find_cases(folders)
-    dataset = describe(cases)
+def check(recipe: Recipe, workers: int = 1) -> Plan:
+    """Read every file, and write none.
+
+    Raises:
+        InputError: Lists every fault.
+    """
+    cases, faults = find_cases(recipe)
+    channels = channels_of(cases, recipe)
+    findings = _for_each(lambda name: check_case(cases[name], channels), cases, workers, "Checking")
+    faults += [fault for each in findings.values() for fault in each.faults]
+    raise_all(faults + comparing.repeated_scans(cases, findings, channels[0]))
+    dataset = describe(cases, recipe)
     warn_of_missing_modalities(cases, dataset)
+    comparing.warn_of_shared_names(cases)
+    comparing.warn_of_skulls(cases, findings)
+    one_sided = comparing.one_sided_tissues(dataset, findings)
+    return Plan(recipe, cases, replace(dataset, joint=replace(dataset.joint, one_sided=one_sided)))
 
-    def fault_of(entry: CaseFiles) -> str | None:
+
+def write(plan: Plan, target: Path, workers: int = 1) -> dict[str, list[str]]:
+    """Write the dataset to `target`, in place of any that is there. Returns what harmonising did to each case."""
+    dataset = plan.dataset
+    faults: list[str] = []
+    for file in (file for entry in plan.cases.values() for file in entry.files.values()):
+        if any(path.is_relative_to(target.resolve()) for path in (file.path.resolve(), file.path.parent.resolve())):
+            raise InputError(f"{target} holds the input {file.path}, and cannot be replaced. Choose another id.")
+
+    def convert_case(name: str) -> list[str]:
         try:
-            _read_case(entry, dataset)
+            return _write_case(staging, name, plan.cases[name], dataset)
         except InputError as error:
-            return str(error)
-        return None
+            faults.append(str(error))
+            return []
 
-    # Threads suffice, as compression and array work release the interpreter lock.
-    pool = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
     try:
-        raise_all(filter(None, pool.map(fault_of, cases.values())))
-        with written_atomically(target) as folder:
-            folder.mkdir(parents=True)
-            try:
-                list(pool.map(lambda name: _write_case(folder, name, cases[name], dataset), cases))
-            finally:
-                pool.shutdown(cancel_futures=True)  # No thread may write while the folder is removed.
-            write_json(folder / "dataset.json", dataset.to_json())
-            write_json(folder / "splits_final.json", make_splits(dataset))
+        with staged(target) as staging:
+            files = (_files(staging, name, dataset) for name in plan.cases)
+            staging.keep_only(path for images, labels in files for path in (*images, labels))
+            done = _for_each(convert_case, plan.cases, workers, "Converting")
+            raise_all(sorted(faults))
+            write_pages(staging.dataset / "contact_sheet", [staging.picture(name) for name in plan.cases], dataset)
+            named = tuple(replace(entry, name=source_name(entry)) for entry in plan.recipe.source)
+            write_recipe(replace(plan.recipe, source=named), staging.dataset)
+            write_json(staging.dataset / "dataset.json", dataset.to_json())
+            write_json(staging.dataset / "splits_final.json", make_splits(dataset))
     except OSError as error:
-        raise InputError(f"{target} cannot be written ({error.strerror}). Check nnUNet_raw and its disk.") from None
+        raise InputError(
+            f"{target} cannot be written ({error.strerror}). Check nnUNet_raw and its disk; a new run goes on here."
+        ) from None
+    return done
+
+
+def _for_each(work: Callable[[str], T], cases: Iterable[str], workers: int, title: str) -> dict[str, T]:
+    # Threads suffice, as compression and array work release the interpreter lock.
+    pool, names = ThreadPoolExecutor(workers), list(cases)
+    try:
+        return dict(zip(names, progress(pool.map(work, names), len(names), title), strict=True))
     finally:
         pool.shutdown(cancel_futures=True)
-    return dataset
 
 
-def _read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Scan, np.ndarray]:
-    scan = read_scan({index: entry.files[name] for index, name in enumerate(dataset.channels) if name in entry.files})
-    if not entry.layout.labelled:
-        return scan, np.zeros(scan.grid.shape, np.uint8)
-    path, layout = entry.files[LABELS], entry.layout
-    labels = read_labels_onto(path, scan.grid)
-    meaning = dict.fromkeys(layout.background, 0)
-    meaning |= {value: dataset.labels[name] for name, values in layout.classes.items() for value in values}
-    found = np.unique(labels).tolist()
-    if unknown := [value for value in found if value not in meaning]:
-        raise InputError(
-            f"{path} holds label {unknown[0]}, which the layout {entry.case.source} does not have "
-            f"({_as_ranges(sorted(meaning))}). Correct the file, or check the layout."
-        )
-    if layout.role == "tissue" and not any(meaning[value] for value in found):
-        raise InputError(f"{path} holds no tissue label. Give the case's label map, or move the case out.")
-    table = np.array(
-        [meaning.get(value, 0) for value in range(max(found) + 1)], np.min_scalar_type(len(dataset.labels))
+def _files(staging: Staging, name: str, dataset: JointDataset) -> tuple[list[Path], Path]:
+    part = "Ts" if dataset.joint.cases[name].test else "Tr"
+    return case_files(name, len(dataset.channels), staging.dataset / f"images{part}", staging.dataset / f"labels{part}")
+
+
+def _write_case(staging: Staging, name: str, entry: CaseFiles, dataset: JointDataset) -> list[str]:
+    stamp, (images, label_file) = stamp_of(entry, dataset), _files(staging, name, dataset)
+    if (done := staging.finished(name, stamp)) is not None and all(path.exists() for path in (*images, label_file)):
+        return done
+    result, labels = read_case(entry, dataset)
+    done = ["stripped"] * result.stripped + [f"{dataset.channels[c]} registered" for c in result.moved]
+    done += [f"{dataset.channels[c]} bias-corrected" for c in result.debiased]
+    write_case(images, label_file, result.scan, labels)
+    draw_strip(
+        staging.picture(name), ", ".join([name, *["test"] * entry.case.test, *done]), result.scan, labels, dataset
     )
-    return scan, table[labels]
-
-
-def _write_case(folder: Path, name: str, entry: CaseFiles, dataset: JointDataset) -> None:
-    scan, labels = _read_case(entry, dataset)
-    images, references = (folder / (kind + ("Ts" if entry.case.test else "Tr")) for kind in ("images", "labels"))
-    write_case(*case_files(name, len(dataset.channels), images, references), scan, labels)
-
-
-def _as_ranges(values: list[int]) -> str:
-    runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(map(str, run)) for run in runs)
+    staging.finish(name, stamp, done)
+    return done

@@ -1,11 +1,10 @@
-"""What a layout is, and the search for files that layouts share."""
+"""What a layout is: where a family of datasets keeps its files, and what its labels mean."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from nnunet_joint.dataset.description import Role
-from nnunet_joint.imaging.nifti import stem
+from nnunet_joint.dataset.description import Grouping
 
 LABELS = "labels"
 """The part of a case that is not a modality."""
@@ -13,12 +12,40 @@ LABELS = "labels"
 
 @dataclass(frozen=True)
 class Found:
-    """One file of a case. `part` is a modality or LABELS."""
+    """One file of a case.
+
+    Attributes:
+        part: A modality or LABELS.
+        volume: Which of a 4D file's, and how many it must have.
+        site: Cases of each site are a source of their own.
+        test: Whether the dataset itself holds the case out.
+    """
 
     case: str
     subject: str
     part: str
     path: Path
+    volume: tuple[int, int] | None = None
+    site: str = ""
+    test: bool = False
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """What the values of a source's label maps mean.
+
+    Attributes:
+        classes: The values of each class that it annotates.
+        background, ignore: Its other valid values: none of these classes, and unknown.
+        doubtful: Values that are unknown too, if the dataset has this class.
+        mask: Whether a map is the mask of its one class, in whichever values.
+    """
+
+    classes: Mapping[str, Collection[int]]
+    background: Collection[int] = (0,)
+    ignore: Collection[int] = ()
+    doubtful: Mapping[str, Collection[int]] = field(default_factory=dict)
+    mask: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,45 +55,20 @@ class Layout:
     Attributes:
         find: Lists the files under a folder.
         naming: How the files are named, for error messages.
-        classes: The dataset's label values for each class that it annotates.
-        background: Its other valid values.
+        labelling: Or a function, if it depends on the folder or on the dataset's grouping.
         healthy: Whether its subjects are known to have no lesion.
+        absent: Otherwise, the lesions that they are known not to have.
+        labels_on: The modality that the labels were drawn on, and move with.
+        cohort: Shared by layouts that give the same people the same names.
+        generic: Whether it is a format of unrelated datasets, so that each folder is a source of its own.
     """
 
-    role: Role
     find: Callable[[Path], Iterable[Found]]
     naming: str
-    classes: Mapping[str, Iterable[int]]
-    background: Iterable[int] = (0,)
+    labelling: Labelling | Callable[[Path, Grouping], Labelling]
     healthy: bool = False
-
-    @property
-    def labelled(self) -> bool:
-        return self.role != "unlabelled"
-
-
-def by_suffix(parts: Mapping[str, str]) -> Callable[[Path], Iterator[Found]]:
-    """Find files named CASE + suffix, in any letter case and at any depth. Each case is a subject of its own."""
-
-    def find(folder: Path) -> Iterator[Found]:
-        for path in visible_files(folder):
-            name = stem(path) or ""
-            for suffix, part in parts.items():
-                if name.lower().endswith(suffix.lower()) and len(name) > len(suffix):
-                    case = name[: -len(suffix)]
-                    yield Found(case, case, part, path)
-
-    return find
-
-
-def visible_files(folder: Path, parents: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """All files below a folder, through links too, except hidden ones."""
-    if folder.resolve() in parents:
-        return
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith("."):
-            continue
-        if path.is_dir():
-            yield from visible_files(path, parents | {folder.resolve()})
-        else:
-            yield path
+    absent: tuple[str, ...] = ()
+    labels_on: str | None = None
+    cohort: str | None = None
+    model_labelled: str | None = None
+    generic: bool = False

@@ -9,11 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from dataset_conversion.raw import RawDataset
-from nnunet_joint.dataset.classes import FREESURFER
+from nnunet_joint.dataset.classes import FREESURFER_GROUPINGS
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.imaging.freesurfer import read_mgz
+from nnunet_joint.imaging.formats import ENDINGS, read_labels
 from nnunet_joint.imaging.grid import resample
-from nnunet_joint.imaging.nifti import ENDINGS, as_labels, read_image
 from nnunet_joint.imaging.scan import Scan
 from nnunet_joint.synthesis.atlases import Atlas, label_by_atlases
 from nnunet_joint.synthesis.pseudo_healthy import Unsuitable
@@ -65,7 +64,9 @@ class FileLabeller:
         self.description = f"the user's program, in the numbering {numbering}"
         tissues = [name for name, task in raw.dataset.joint.classes.items() if task == "tissue"]
         known: Mapping[str, tuple[int, ...]] = (
-            FREESURFER if numbering == "freesurfer" else {name: (self.labels[name],) for name in tissues}
+            FREESURFER_GROUPINGS[raw.dataset.joint.grouping]
+            if numbering == "freesurfer"
+            else {name: (self.labels[name],) for name in tissues}
         )
         if foreign := [name for name in tissues if name not in known]:
             raise InputError(
@@ -75,7 +76,7 @@ class FileLabeller:
         self.values = {name: known[name] for name in tissues}
 
     def file_of(self, name: str) -> Path | None:
-        candidates = [*(f"{name}{ending}" for ending in (*ENDINGS, ".mgz")), f"{name}/mri/aseg.mgz"]
+        candidates = [*(f"{name}{ending}" for ending in ENDINGS), f"{name}/mri/aseg.mgz"]
         found = [path for path in map(self.folder.joinpath, candidates) if path.exists()]
         if len(found) > 1:
             raise InputError(f"{found[0]} and {found[1]} both label {name}. Keep one.")
@@ -84,8 +85,7 @@ class FileLabeller:
     def __call__(self, name: str, scan: Scan) -> np.ndarray:
         if (path := self.file_of(name)) is None:
             raise Unsuitable(f"{self.folder} holds no {name}.nii.gz, .mgz or {name}/mri/aseg.mgz")
-        voxels, grid = read_mgz(path) if path.suffix == ".mgz" else read_image(path)
-        given = as_labels(voxels, path)
+        given, grid = read_labels(path)
         found = set(np.unique(given).tolist())
         remedy = f"Check that it labels {name} in the numbering {self.numbering}."
         if lacking := [tissue for tissue, values in self.values.items() if found.isdisjoint(values)]:

@@ -11,7 +11,8 @@ from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice_outside, mean
 from nnunet_joint.evaluation.pictures import draw_slices
-from nnunet_joint.imaging.nifti import read_image, read_labels, stem
+from nnunet_joint.imaging.formats import read_image, read_labels
+from nnunet_joint.imaging.nifti import stem
 from nnunet_joint.synthesis.cohort import write_cohort
 from nnunet_joint.training.settings import VARIABLE
 from nnunet_joint.workspace import Workspace

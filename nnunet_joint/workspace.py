@@ -8,8 +8,8 @@ import sysconfig
 from dataclasses import dataclass
 from pathlib import Path
 
+from nnunet_joint.cores import usable_cores
 from nnunet_joint.errors import InputError
-from nnunet_joint.training.hardware import usable_cores
 from nnunet_joint.training.settings import VARIABLE
 
 

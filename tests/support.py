@@ -11,6 +11,9 @@ import nibabel
 import numpy as np
 from warm import WarmProcess
 
+from dataset_conversion import convert as conversion
+from dataset_conversion.recipe import Recipe, SourceRecipe, read_recipe
+
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 TRAINER = "nnUNetTrainerJSTABL"
 CPU_PLANS = "nnUNetJointCPUPlans"
@@ -67,11 +70,24 @@ def sources(cohort, flag="--source"):
     return flag, "neuromorphometrics", cohort / "controls", flag, "brats2018", cohort / "patients"
 
 
+def convert(target, recipe=None, **folders):
+    """In this process, from a recipe's file or from folders by layout. Returns the dataset."""
+    entries = tuple(SourceRecipe(str(path), layout) for layout, path in folders.items())
+    plan = conversion.check(read_recipe(recipe) if recipe else Recipe(entries))
+    conversion.write(plan, target)
+    return plan.dataset
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def load(path):
     return np.asanyarray(nibabel.load(path).dataobj)
 
 
 def save(path, voxels, affine=None):
+    path.parent.mkdir(parents=True, exist_ok=True)
     nibabel.save(nibabel.Nifti1Image(voxels, np.eye(4) if affine is None else affine), path)
     return path
 
@@ -103,3 +119,12 @@ def dataset_json():
             "cases": {"h": {"source": "healthy", "subject": "h"}, "w": {"source": "ward", "subject": "w"}},
         },
     }
+
+
+def converted(target, dataset, case, count):
+    """A case of the fixture `files`: the brightness of each modality, and the names of its first labels."""
+    part = "Ts" if dataset.joint.cases[case].test else "Tr"
+    images = (load(target / f"images{part}" / f"{case}_{c:04d}.nii.gz") for c in range(len(dataset.channels)))
+    brightness = {name: int(image.mean()) for name, image in zip(dataset.channels, images, strict=True) if image.any()}
+    names = {value: name for name, value in dataset.labels.items()}
+    return brightness, [names[value] for value in load(target / f"labels{part}" / f"{case}.nii.gz")[0, 0, :count]]

@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import torch
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["warm_imports"])
@@ -58,7 +59,9 @@ def _become(command, environment, folder, files):
     os.chdir(folder)
     for descriptor, path in enumerate(files, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), descriptor)
-    # nnU-Net's workers are forked too.
+    # nnU-Net's workers are forked too, and would hang in OpenMP if their parent had used threads.
+    torch.set_num_threads(1)
+    torch.set_num_threads = lambda _: None
     fork = multiprocessing.get_context("fork")
     multiprocessing.set_start_method("fork", force=True)
     multiprocessing.get_context = lambda *_: fork

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def layout_names() -> list[str]:
-    return sorted(module.name for module in pkgutil.iter_modules(__path__))
+    return sorted(module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_"))
 
 
 def load_layout(name: str) -> "Layout":

@@ -1,19 +1,39 @@
 """Stripped T1 scans with the labels of Neuromorphometrics, Inc., as in the MICCAI 2012 multi-atlas challenge."""
 
-from dataset_conversion.layout import LABELS, Layout, by_suffix
+from pathlib import Path
+
+from dataset_conversion.layout import LABELS, Labelling, Layout
+from dataset_conversion.patterns import by_patterns
+from nnunet_joint.dataset.description import Grouping
+from nnunet_joint.errors import InputError
+
+_STANDARD = {
+    "grey_matter": (31, 32, 47, 48, 65, 66, 75, 76, *range(100, 208)),
+    "white_matter": (44, 45),
+    "basal_ganglia": (23, 30, 36, 37, *range(55, 61)),
+    "ventricles": (4, 11, 15, *range(49, 53)),
+    "cerebellum": (*range(38, 42), 71, 72, 73),
+    "brainstem": (35, 61, 62),
+}
+_HIMMETOGLU = _STANDARD | {
+    "grey_matter": (65, 66, 69, 75, 76, *range(100, 208)),
+    "basal_ganglia": (*_STANDARD["basal_ganglia"], 31, 32, 47, 48),
+    "ventricles": (4, 15, *range(49, 53)),
+}
+
+
+def labelling(folder: Path, grouping: Grouping) -> Labelling:
+    if grouping == "structures":
+        raise InputError(
+            f"{folder} has not FreeSurfer's structures, and a dataset has one grouping. "
+            "Leave the grouping out, or give this source's labels in a recipe."
+        )
+    return Labelling(_STANDARD if grouping == "standard" else _HIMMETOGLU, background=range(100))
+
 
 LAYOUT = Layout(
-    role="tissue",
-    find=by_suffix({"_SS": "T1", "_glm": LABELS}),
-    naming="CASE_SS.nii.gz with CASE_glm.nii.gz",
-    classes={
-        "grey_matter": (31, 32, 47, 48, 65, 66, 75, 76, *range(100, 208)),
-        "white_matter": (44, 45),
-        "basal_ganglia": (23, 30, 36, 37, *range(55, 61)),
-        "ventricles": (4, 11, 15, *range(49, 53)),
-        "cerebellum": (*range(38, 42), 71, 72, 73),
-        "brainstem": (35, 61, 62),
-    },
-    background=range(100),
+    by_patterns({"T1": "{subject}_SS", LABELS: "{subject}_glm"}),
+    "CASE_SS.nii.gz with CASE_glm.nii.gz",
+    labelling,
     healthy=True,
 )

@@ -1,10 +1,30 @@
-"""A hospital's stripped scans without labels, for the trainers that adapt to them."""
+"""A hospital's scans without labels, for the trainers that adapt to them."""
 
-from dataset_conversion.layout import Layout, by_suffix
+import re
+from collections.abc import Iterator
+from pathlib import Path
 
-LAYOUT = Layout(
-    role="unlabelled",
-    find=by_suffix({"_t1": "T1", "_t1ce": "T1c", "_t1c": "T1c", "_t2": "T2", "_flair": "FLAIR"}),
-    naming="CASE_t1.nii.gz, and any of _t1ce, _t2 and _flair",
-    classes={},
-)
+from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layouts import bids
+from nnunet_joint.dataset.classes import MODALITIES
+from nnunet_joint.dataset.names import modality_named
+from nnunet_joint.folders import image_files
+
+# The longest ending that names a modality wins: CASE_t2_flair is a FLAIR.
+_SEPARATOR = re.compile(r"[-_ /]")
+
+
+def find(folder: Path) -> Iterator[Found]:
+    if in_bids := [file for file in bids.find(folder) if file.part != LABELS]:
+        yield from in_bids
+        return
+    for path, name in image_files(folder):
+        tail = "/".join(name.split("/")[-2:])
+        for gap in _SEPARATOR.finditer(tail, max(tail.find("/"), 0)):
+            if (modality := modality_named(tail[gap.end() :])) in MODALITIES:
+                case = tail[: gap.start()].rpartition("/")[2]
+                yield Found(case, case, modality, path)
+                break
+
+
+LAYOUT = Layout(find, "CASE_t1.nii.gz or CASE/t1.nii.gz, and any of t1ce, t2 and flair; or BIDS", Labelling({}))

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import cache, wraps
 
 from nnunet_joint.errors import hide_tracebacks
 
@@ -14,7 +14,7 @@ def command(main: Callable[[], None]) -> Callable[[], None]:
     @wraps(main)
     def run() -> None:
         hide_tracebacks()
-        warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+        warnings.showwarning = lambda message, *_, **__: _warn_once(str(message))
         try:
             main()
         except KeyboardInterrupt:
@@ -22,6 +22,18 @@ def command(main: Callable[[], None]) -> Callable[[], None]:
             sys.exit(130)
 
     return run
+
+
+@cache
+def _warn_once(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def count(text: str) -> int:
+    """For argparse: a whole number from 1 on."""
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

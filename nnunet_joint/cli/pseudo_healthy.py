@@ -4,7 +4,7 @@ import argparse
 from collections import Counter
 from pathlib import Path
 
-from nnunet_joint.cli.console import command
+from nnunet_joint.cli.console import command, count
 from nnunet_joint.errors import InputError, raise_all
 
 
@@ -24,7 +24,7 @@ def main() -> None:
     )
     labels = parser.add_mutually_exclusive_group()
     labels.add_argument(
-        "--atlases", type=int, default=7, metavar="N", help="controls to register to each scan (default: %(default)s)"
+        "--atlases", type=count, default=7, metavar="N", help="controls to register to each scan (default: %(default)s)"
     )
     labels.add_argument("--export", type=Path, metavar="DIR", help="only write the T1 scans, to label them yourself")
     labels.add_argument(
@@ -34,8 +34,8 @@ def main() -> None:
         help="your label maps of the exported scans, numbered as in 'freesurfer' or in the 'dataset'",
     )
     arguments = parser.parse_args()
-    if not arguments.fill_limit >= 0 or arguments.atlases < 1:
-        parser.error("give --fill-limit 0 or more, and --atlases 1 or more")
+    if not arguments.fill_limit >= 0:
+        parser.error("give --fill-limit 0 or more")
 
     from dataset_conversion.pseudo_healthy import SOURCE, add_scans, export_scans, find_patients
     from dataset_conversion.raw import RawDataset

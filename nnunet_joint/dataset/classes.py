@@ -1,6 +1,6 @@
 """The standard modalities, classes and regions. Their order here is their order in a dataset."""
 
-from nnunet_joint.dataset.description import Task
+from nnunet_joint.dataset.description import Grouping, Task
 
 MODALITIES = ("T1", "T1c", "T2", "FLAIR")
 
@@ -14,7 +14,10 @@ CLASSES: dict[str, Task] = {
     "necrosis": "lesion",
     "oedema": "lesion",
     "enhancing": "lesion",
+    "resection_cavity": "lesion",
+    "white_matter_lesion": "lesion",
 }
+TUMOUR = ("necrosis", "oedema", "enhancing", "resection_cavity")
 
 # BraTS scores these two and the class `enhancing`.
 REGIONS = {
@@ -30,4 +33,44 @@ FREESURFER = {
     "ventricles": (4, 5, 14, 15, 43, 44, 72, 31, 63),
     "cerebellum": (7, 8, 46, 47),
     "brainstem": (16, 28, 60),
+}
+
+_PAIRED = {
+    "cerebral_white_matter": ((2, 30), (41, 62)),
+    "cerebral_cortex": ((3, *range(1000, 1036)), (42, *range(2000, 2036))),
+    "lateral_ventricle": ((4,), (43,)),
+    "inferior_lateral_ventricle": ((5,), (44,)),
+    "cerebellar_white_matter": ((7,), (46,)),
+    "cerebellar_cortex": ((8,), (47,)),
+    "thalamus": ((9, 10), (48, 49)),
+    "caudate": ((11,), (50,)),
+    "putamen": ((12,), (51,)),
+    "pallidum": ((13,), (52,)),
+    "hippocampus": ((17,), (53,)),
+    "amygdala": ((18,), (54,)),
+    "accumbens": ((26,), (58,)),
+    "ventral_diencephalon": ((28,), (60,)),
+    "choroid_plexus": ((31,), (63,)),
+}
+
+FREESURFER_GROUPINGS: dict[Grouping, dict[str, tuple[int, ...]]] = {
+    "standard": FREESURFER,
+    # Himmetoglu et al. 2025, appendix. Their grey matter is all that the other classes and the background leave.
+    "himmetoglu": FREESURFER
+    | {
+        "grey_matter": (3, 42, 80, 85, *range(1000, 1036), *range(2000, 2036)),
+        "basal_ganglia": (*range(9, 14), 17, 18, 26, *range(48, 55), 58),
+        "ventricles": (4, 5, 14, 43, 44, 72, 31, 63),
+    },
+    "structures": {
+        f"{side}_{name}": values
+        for name, pair in _PAIRED.items()
+        for side, values in zip(("left", "right"), pair, strict=True)
+    }
+    | {
+        "third_ventricle": (14,),
+        "fourth_ventricle": (15,),
+        "brain_stem": (16,),
+        "corpus_callosum": (*range(251, 256),),
+    },
 }

@@ -1,5 +1,6 @@
 """What `dataset.json` says about a joint dataset. documentation/dataset-format.md specifies the file."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -15,6 +16,9 @@ FILE_ENDING = ".nii.gz"
 
 Task = Literal["tissue", "lesion"]
 Role = Literal["tissue", "lesion", "unlabelled"]
+Grouping = Literal["standard", "himmetoglu", "structures"]
+
+_SIDE = re.compile(r"(?<![a-z])(left|right|[lr]h?(?![a-z]))", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -40,12 +44,14 @@ class Case:
 
 @dataclass(frozen=True)
 class JointBlock:
-    """The `joint` key. A region is a union of classes that is scored as one."""
+    """The `joint` key. A region is a union of classes that is scored as one. `one_sided` classes forbid mirroring."""
 
     classes: Mapping[str, Task]
     sources: Mapping[str, Source]
     cases: Mapping[str, Case]
     regions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    grouping: Grouping = "standard"
+    one_sided: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,11 @@ class JointDataset:
     @property
     def ignore_label(self) -> int | None:
         return self.labels.get("ignore")
+
+    @property
+    def one_sided(self) -> tuple[str, ...]:
+        """The classes that a mirror image would mislabel: those that are listed so, or whose name gives a side."""
+        return tuple(name for name in self.joint.classes if name in self.joint.one_sided or _SIDE.search(name))
 
     def labels_of(self, task: Task) -> tuple[int, ...]:
         return tuple(sorted(self.labels[name] for name, kind in self.joint.classes.items() if kind == task))
@@ -138,6 +149,7 @@ def _contradictions(dataset: JointDataset) -> list[str]:
     ):
         faults.append("the labels are out of order. Count from background as 0, without gaps, with ignore last.")
     named = {f"region {name}": classes for name, classes in joint.regions.items()}
+    named["one_sided"] = joint.one_sided
     for name, source in joint.sources.items():
         named[f"source {name}"] = (*source.annotates, *source.absent)
         if both := set(source.annotates) & set(source.absent):

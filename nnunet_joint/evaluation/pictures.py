@@ -4,17 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.grid import Grid
 
 # The planes of a canonical array, each with the sides that it shows to the left and the right.
 _PLANES = ("LR", "LR", "PA")
-# No grey, which a scan would swallow.
-_COLOURS = ("#3b75af", "#f2e8cf", "#2ca02c", "#17e0e0", "#9467bd", "#8c564b", "#d62728", "#ffc800", "#ff4fd8")
 
 
 def draw_slices(
@@ -37,9 +35,7 @@ def draw_slices(
     columns = {} if original is None else {"original": (grid.to_canonical(original), blank)}
     columns |= {"scan": (image, blank)} | {title: (image, grid.to_canonical(each)) for title, each in maps.items()}
     centre = np.argwhere(grid.to_canonical(focus) if focus.any() else image != 0).mean(axis=0).round().astype(int)
-    colours = np.array(
-        [(0, 0, 0, 0)] + [to_rgba(_COLOURS[index % len(_COLOURS)], 0.7) for index in range(len(classes))]
-    )
+    colours = np.array([(0, 0, 0, 0)] + [(*(np.divide(colour, 255)), 0.7) for colour in class_colours(classes)])
     brightest = np.percentile(image[image != 0], 99.5)
     figure = Figure(figsize=(3 * len(columns), 9.6), layout="constrained")
     for plane, row in enumerate(figure.subplots(3, len(columns), squeeze=False)):

@@ -12,7 +12,8 @@ import numpy as np
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.metrics import dice, hd95, mean
-from nnunet_joint.imaging.nifti import read_labels, stem
+from nnunet_joint.imaging.formats import read_labels
+from nnunet_joint.imaging.nifti import stem
 from nnunet_joint.imaging.scan import read_labels_onto
 
 FORMAT_VERSION = 1

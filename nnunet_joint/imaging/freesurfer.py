@@ -1,26 +1,43 @@
 """FreeSurfer's own file format."""
 
-import math
+import gzip
 import zlib
 from pathlib import Path
 
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
-from nibabel.freesurfer.mghformat import MGHError, MGHImage
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader, header_dtype
 from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.grid import Grid
-from nnunet_joint.imaging.nifti import MAX_VOXELS
+from nnunet_joint.imaging.limits import checked_grid, count_volumes
 
 
-def read_mgz(path: Path) -> tuple[np.ndarray, Grid]:
-    """One volume as float32."""
+def read_mgh(path: Path, *, series: bool = False) -> tuple[np.ndarray, Grid]:
+    """(*space, volume) as float32, from .mgz or .mgh."""
     try:
-        image = MGHImage.from_filename(path)
-        shape = tuple(int(size) for size in image.shape)
-        if len(shape) == 3 and math.prod(shape) <= MAX_VOXELS:
-            return np.nan_to_num(np.asarray(image.dataobj, np.float32)), Grid(shape, np.array(image.affine, float))
-    except (OSError, EOFError, zlib.error, ImageFileError, MGHError, HeaderDataError, KeyError, TypeError) as error:
+        with path.open("rb") as file:
+            compressed = file.read(2) == b"\x1f\x8b"
+        with (gzip.open if compressed else open)(path, "rb") as stream:
+            start = stream.read(header_dtype.itemsize)
+            header = MGHHeader(start)
+            volumes = count_volumes(header.get_data_shape(), path, series=series)
+            # nibabel replaces such a header's orientation by a default, without a word.
+            if not np.frombuffer(start, header_dtype)["goodRASFlag"][0]:
+                raise InputError(f"{path} states no orientation (its goodRASFlag is 0). Export it again with one.")
+            grid = checked_grid(header.get_data_shape(), header.get_affine(), path)
+            stream.seek(header.get_data_offset())
+            content = stream.read(size := int(header.get_data_size()))
+            if len(content) < size:
+                raise EOFError
+            while stream.read(2**20):  # Reaching the end is what makes gzip compare its checksum.
+                pass
+    except InputError:
+        raise
+    except EOFError:
+        raise InputError(f"{path} ends early ({path.stat().st_size:,} bytes). Copy the file again.") from None
+    except (OSError, zlib.error, MGHError, HeaderDataError, WrapStructError, KeyError, ValueError) as error:
         raise InputError(f"{path} is damaged ({str(error).splitlines()[0]}). Copy the file again.") from None
-    raise InputError(f"{path} has the shape {shape}. Give one 3D volume of at most {MAX_VOXELS:,} voxels.")
+    voxels = np.frombuffer(content, header.get_data_dtype()).reshape((*grid.shape, volumes), order="F")
+    return voxels.astype(np.float32), grid

@@ -35,6 +35,26 @@ class Grid:
         file_axes = np.argsort(orientations.io_orientation(self.affine)[:, 0])[::-1]
         return [round(float(self.spacing_mm[axis]), 5) for axis in file_axes]
 
+    @property
+    def voxel_ml(self) -> float:
+        return abs(float(np.linalg.det(self.affine[:3, :3]))) / 1000
+
+    @property
+    def centre_mm(self) -> np.ndarray:
+        return self.affine[:3] @ [*(np.subtract(self.shape, 1) / 2), 1]
+
+    def positions(self, mask: np.ndarray, step: int = 1) -> np.ndarray:
+        """(voxel, axis): where a mask's voxels lie, in millimetres. It may hold only every `step`-th on each axis."""
+        return step * np.argwhere(mask) @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    def around(self, mask: np.ndarray, spacing_mm: float, padding_mm: float) -> "Grid":
+        """A grid along the scanner's axes that holds the mask. It does not depend on how the scan was saved."""
+        points = self.positions(mask)
+        low, high = points.min(axis=0) - padding_mm, points.max(axis=0) + padding_mm
+        affine = np.diag([spacing_mm] * 3 + [1.0])
+        affine[:3, 3] = low
+        return Grid(tuple(int(size) for size in np.round((high - low) / spacing_mm) + 1), affine)
+
     def to_canonical(self, voxels: np.ndarray) -> np.ndarray:
         """Flip and swap axes so that they run, as nearly as they can, to superior, anterior and right."""
         return orientations.apply_orientation(voxels, orientations.io_orientation(self.affine)).T

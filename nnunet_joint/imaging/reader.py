@@ -10,8 +10,9 @@ import numpy as np
 from nnunetv2.imageio.base_reader_writer import BaseReaderWriter
 
 from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.formats import read_labels
 from nnunet_joint.imaging.grid import Grid
-from nnunet_joint.imaging.nifti import ENDINGS, read_labels, stem, write_image
+from nnunet_joint.imaging.nifti import ENDINGS, stem, write_image
 from nnunet_joint.imaging.scan import read_scan
 
 MAX_CHANNELS = 64

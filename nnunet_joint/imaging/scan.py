@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.formats import Volume, read_labels, read_volume
 from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.nifti import read_image, read_labels
 
 # Shares of the brain that another modality must cover to be used at all, and to be used without a warning.
 _LEAST_COVERAGE = 0.5
@@ -27,20 +27,25 @@ class Scan:
 
 
 def read_scan(files: Mapping[int, Path]) -> Scan:
-    """Read a case's files by channel. Channel 0 sets the grid and the brain mask; a blank file counts as absent."""
-    shared, grid = _read_with_zero_outside(files[0])
+    """Read a case's files by channel."""
+    return as_scan({channel: read_volume(path) for channel, path in files.items()})
+
+
+def as_scan(volumes: Mapping[int, Volume]) -> Scan:
+    """Channel 0 sets the grid and the brain mask; a blank volume counts as absent."""
+    shared, grid = with_zero_outside(volumes[0].voxels), volumes[0].grid
     if not shared.any():
-        raise InputError(f"{files[0]} is blank, but every case needs this modality. Give the scan itself.")
-    brain = ndimage.binary_fill_holes(shared != 0)
+        raise InputError(f"{volumes[0].path} is blank, but every case needs this modality. Give the scan itself.")
+    brain = filled(shared != 0)
     images = {0: shared}
-    for channel, path in sorted(files.items())[1:]:
-        voxels, own_grid = _read_with_zero_outside(path)
+    for channel, volume in sorted(volumes.items())[1:]:
+        voxels = with_zero_outside(volume.voxels)
         if not voxels.any():
             continue
-        images[channel] = resample(voxels, own_grid, grid) * brain
-        coverage = np.count_nonzero(images[channel]) / np.count_nonzero(brain)
+        images[channel] = resample(voxels, volume.grid, grid) * brain
+        coverage = np.count_nonzero(images[channel] != 0) / np.count_nonzero(brain)
         if coverage < _FULL_COVERAGE:
-            fault = f"{path} covers {coverage:.0%} of the brain in {files[0].name}."
+            fault = f"{volume.path} covers {coverage:.0%} of the brain in {volumes[0].path.name}."
             if coverage < _LEAST_COVERAGE:
                 raise InputError(f"{fault} Register and strip both alike, or leave this file out.")
             warnings.warn(f"{fault} Labels in the rest are unreliable.", stacklevel=2)
@@ -48,24 +53,38 @@ def read_scan(files: Mapping[int, Path]) -> Scan:
 
 
 def read_labels_onto(path: Path, grid: Grid) -> np.ndarray:
+    return labels_onto(Volume(*read_labels(path), path), grid)
+
+
+def labels_onto(labels: Volume, grid: Grid) -> np.ndarray:
     """A label map on another file's grid, aligned by header."""
-    labels, own_grid = read_labels(path)
-    aligned = resample(labels, own_grid, grid, labels=True)
-    if aligned is not labels:
-        covered = resample(np.ones(grid.shape, np.uint8), grid, own_grid, labels=True)[labels != 0]
+    aligned = resample(labels.voxels, labels.grid, grid, labels=True)
+    if aligned is not labels.voxels:
+        covered = resample(np.ones(grid.shape, np.uint8), grid, labels.grid, labels=True)[labels.voxels != 0]
         if covered.size and covered.mean() < 0.99:
             raise InputError(
-                f"{path} has {1 - covered.mean():.0%} of its labels outside the scan. "
+                f"{labels.path} has {1 - covered.mean():.0%} of its labels outside the scan. "
                 "Check that both belong to one case and that their headers agree."
             )
     return aligned
 
 
-def _read_with_zero_outside(path: Path) -> tuple[np.ndarray, Grid]:
+def with_zero_outside(voxels: np.ndarray) -> np.ndarray:
     """A stripped scan that was rescaled or z-scored has another constant than 0 around the brain. Subtract it."""
-    voxels, grid = read_image(path)
-    faces = np.concatenate([voxels.take(side, axis).ravel() for axis in range(3) for side in (0, -1)])
+    faces = np.concatenate([np.moveaxis(voxels, axis, 0)[side].ravel() for axis in range(3) for side in (0, -1)])
     outside = np.partition(faces, faces.size // 2)[faces.size // 2]
-    if outside != 0 and np.mean(faces == outside) > 0.5:
-        voxels -= outside
-    return voxels, grid
+    return voxels - outside if outside != 0 and np.mean(faces == outside) > 0.5 else voxels
+
+
+def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """Of a 3D mask that is not empty."""
+    extents = (np.flatnonzero(mask.any(others)) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(int(extent[0]), int(extent[-1]) + 1) for extent in extents)
+
+
+def filled(mask: np.ndarray) -> np.ndarray:
+    """As SciPy's binary_fill_holes, which takes ten times as long."""
+    box, result = bounding_box(mask), np.zeros_like(mask)
+    gaps, _ = ndimage.label(np.pad(~mask[box], 1, constant_values=True))
+    result[box] = gaps[1:-1, 1:-1, 1:-1] != gaps[0, 0, 0]
+    return result

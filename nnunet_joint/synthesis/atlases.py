@@ -7,6 +7,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from nnunet_joint.imaging.grid import Grid, resample
+from nnunet_joint.imaging.itk import cause_of, from_itk, to_itk
 from nnunet_joint.imaging.scan import Scan
 from nnunet_joint.synthesis.artefacts import blur
 from nnunet_joint.synthesis.mixture import label_by_intensity
@@ -33,7 +34,7 @@ class Atlas:
     def of(cls, name: str, scan: Scan, labels: np.ndarray, tissues: Sequence[int]) -> "Atlas":
         grid = _working_grid(scan)
         shares = np.stack([_onto(labels == label, scan.grid, grid) for label in tissues])
-        return cls(name, _working_image(scan, grid), _to_itk(shares, grid))
+        return cls(name, _working_image(scan, grid), to_itk(shares, grid))
 
 
 def label_by_atlases(scan: Scan, atlases: Sequence[Atlas]) -> np.ndarray:
@@ -59,23 +60,23 @@ def _tissue_priors(scan: Scan, atlases: Sequence[Atlas]) -> np.ndarray:
     """(1 + tissue, *space): background, then each tissue. Atlases vote by how well they fit around each voxel."""
     grid = _working_grid(scan)
     fixed = _working_image(scan, grid)
-    target, brain = _from_itk(fixed), _onto(scan.brain, scan.grid, grid) > 0.5
+    target, brain = from_itk(fixed), _onto(scan.brain, scan.grid, grid) > 0.5
     votes, weights, failures = np.float32(0), np.float32(0), []
     for atlas in atlases:
         try:
             moving = sitk.HistogramMatching(atlas.image, fixed, 256, 7, True)
             transform = _register(fixed, moving)
         except RuntimeError as error:
-            failures.append(f"{atlas.name}: {str(error).strip().splitlines()[-1].rpartition('): ')[2]:.80}")
+            failures.append(f"{atlas.name}: {cause_of(error)}")
             continue
-        warped = _from_itk(sitk.Resample(moving, fixed, transform))
+        warped = from_itk(sitk.Resample(moving, fixed, transform))
         with np.errstate(invalid="ignore", divide="ignore"):
             correlation = np.corrcoef(warped[brain], target[brain])[0, 1]
         if not correlation >= _LEAST_CORRELATION:
             failures.append(f"{atlas.name}: correlation {correlation:.2f}, under {_LEAST_CORRELATION}")
             continue
         weight = (blur((warped - target) ** 2, grid.spacing_mm.tolist(), 4) + 1e-3) ** -2
-        votes, weights = votes + weight * _from_itk(sitk.Resample(atlas.tissues, fixed, transform)), weights + weight
+        votes, weights = votes + weight * from_itk(sitk.Resample(atlas.tissues, fixed, transform)), weights + weight
     if 2 * len(failures) > len(atlases):
         raise Unsuitable(
             f"registration failed for {len(failures)} of {len(atlases)} controls ({failures[0]}); {_REMEDY}"
@@ -111,13 +112,7 @@ def _register(fixed: sitk.Image, moving: sitk.Image) -> sitk.Transform:
 
 
 def _working_grid(scan: Scan) -> Grid:
-    """Along the scanner's axes and around the brain, so that it does not matter how the scan was saved."""
-    points = np.argwhere(scan.brain) @ scan.grid.affine[:3, :3].T + scan.grid.affine[:3, 3]
-    low, high = points.min(axis=0) - _PADDING_MM, points.max(axis=0) + _PADDING_MM
-    spacing_mm = max(_SPACING_MM, float(scan.grid.spacing_mm.min()))
-    affine = np.diag([spacing_mm] * 3 + [1.0])
-    affine[:3, 3] = low
-    return Grid(tuple(int(size) for size in np.round((high - low) / spacing_mm) + 1), affine)
+    return scan.grid.around(scan.brain, max(_SPACING_MM, float(scan.grid.spacing_mm.min())), _PADDING_MM)
 
 
 def _onto(voxels: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
@@ -128,22 +123,10 @@ def _onto(voxels: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
 def _working_image(scan: Scan, grid: Grid) -> sitk.Image:
     """The T1 without its bias field, and with its brain near 1."""
     t1 = scan.images[0] / np.median(np.abs(scan.images[0][scan.brain]))
-    image = _to_itk(_onto(t1.clip(0, 2), scan.grid, grid), grid)
+    image = to_itk(_onto(t1.clip(0, 2), scan.grid, grid), grid)
     small = sitk.BinShrink(image, [3] * 3)
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
     n4.SetMaximumNumberOfIterations([15] * 3)
     n4.Execute(small, small > 0.5)
-    corrected = _from_itk(image) / np.exp(_from_itk(n4.GetLogBiasFieldAsImage(image)))
-    return _to_itk(corrected / np.median(corrected[corrected > 0.1]), grid)
-
-
-def _to_itk(voxels: np.ndarray, grid: Grid) -> sitk.Image:
-    """From (*space) or (component, *space) on a working grid."""
-    image = sitk.GetImageFromArray(np.ascontiguousarray(voxels.T, np.float32), isVector=voxels.ndim == 4)
-    image.SetSpacing(grid.spacing_mm.tolist())
-    image.SetOrigin(grid.affine[:3, 3].tolist())
-    return image
-
-
-def _from_itk(image: sitk.Image) -> np.ndarray:
-    return sitk.GetArrayFromImage(image).T
+    corrected = from_itk(image) / np.exp(from_itk(n4.GetLogBiasFieldAsImage(image)))
+    return to_itk(corrected / np.median(corrected[corrected > 0.1]), grid)

@@ -4,12 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from nnunet_joint.dataset.classes import CLASSES
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.synthesis.artefacts import bias_field, blur, smooth_field, thick_slices
-
-LABELS = {name: value for value, name in enumerate(("background", *CLASSES))}
 
 _FIELD_OF_VIEW_MM = (168, 200, 168)
 
@@ -26,8 +23,9 @@ _CLASSES = {
     "oedema": (0.0, (0.68, 0.66, 0.82, 1.00), 0, 2),
     "enhancing": (0.0, (0.60, 1.50, 0.70, 0.85), 0, 4),
 }
+LABELS = {name: value for value, name in enumerate(_CLASSES)}
 _RESEARCH_T1, _CLINICAL, _NEUROMORPHOMETRICS, _BRATS = (
-    np.array(column) for column in zip(*(_CLASSES[name] for name in LABELS), strict=True)
+    np.array(column) for column in zip(*_CLASSES.values(), strict=True)
 )
 
 

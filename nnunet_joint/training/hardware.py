@@ -1,11 +1,11 @@
 """What to do differently on a GPU and on a CPU."""
 
 import ctypes
-import os
 import platform
 
 import torch
 
+from nnunet_joint.cores import usable_cores
 from nnunet_joint.training.settings import Precision
 
 
@@ -22,11 +22,6 @@ def autocast_type(precision: Precision, device: torch.device) -> torch.dtype | N
     if device.type == "cuda":
         return torch.float16
     return torch.bfloat16 if device.type == "cpu" and cpu_has_bf16() else None
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, which under a job scheduler are fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def tune_for_cpu() -> None:

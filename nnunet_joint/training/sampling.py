@@ -25,8 +25,9 @@ _ON_A_CLASS: dict[Role, float] = {"tissue": 0.33, "lesion": 0.5}
 class JointLoader(nnUNetDataLoader):
     """Takes a batch's patches from the two labelled roles in turn.
 
-    Controls and pseudo-healthy scans share the turns of tissue equally (Dorent et al. 2021, eq. 19). Otherwise every
-    case of a role is equally likely.
+    Cases that annotate the same classes form a pool, and a role's pools share its turns equally: a large study of
+    tumours does not crowd out a small one of other lesions. Pseudo-healthy scans are a pool of their own (Dorent et al.
+    2021, eq. 19).
 
     A batch holds `data` as the network takes it, `target` with OUTSIDE around the brain, and for each sample the
     channels that are `present`, the classes that are `known`, and the case's name in `keys`. If there are `targets`
@@ -49,10 +50,12 @@ class JointLoader(nnUNetDataLoader):
         self.dataset, self.augmentation, self.targets = dataset, augmentation, targets
         self._roles: list[list[list[str]]] = []
         for role in _ON_A_CLASS:
-            names = dataset.with_role(role, cases.identifiers)
-            kinds = [[name for name in names if dataset.is_derived(name) == derived] for derived in (False, True)]
-            if names:
-                self._roles.append([kind for kind in kinds if kind])
+            pools: dict[tuple[bool, tuple[str, ...]], list[str]] = {}
+            for name in dataset.with_role(role, cases.identifiers):
+                annotated = tuple(sorted(dataset.source_of(name).annotates))
+                pools.setdefault((dataset.is_derived(name), annotated), []).append(name)
+            if pools:
+                self._roles.append([pools[key] for key in sorted(pools)])
         self._drawn = 0
         self._statistics: dict[str, BrainStatistics] = {}
 

@@ -79,3 +79,12 @@ def test_folds_are_stratified_and_keep_subjects_whole(seed):
         assert not validated & {cases[name].subject for name in fold["train"]}
         for source, count in subjects.items():
             assert abs(sum(subject[0] == source for subject in validated) - count / 5) < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "sided"),
+    [("Left-Putamen", True), ("putamen_R", True), ("ctx-lh-insula", True), ("bright_spot", False), ("rim", False)],
+)
+def test_name_that_gives_a_side_forbids_mirroring(name, sided):
+    content = json.loads(json.dumps(dataset_json()).replace("cortex", name))
+    assert parse_dataset(content, "").one_sided == (name,) * sided

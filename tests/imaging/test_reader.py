@@ -8,8 +8,8 @@ from resaved import WAYS, resave
 from support import load, save
 
 from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.intensity import OUTSIDE, standardise
-from nnunet_joint.imaging.nifti import read_image, read_labels
 from nnunet_joint.imaging.reader import JointIO
 
 each_way = pytest.mark.parametrize("way", WAYS)

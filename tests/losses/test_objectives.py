@@ -52,6 +52,14 @@ def test_false_lesion_on_a_patient_is_penalised(objective):
 
 
 @each_objective
+@pytest.mark.parametrize("label", [1, 3])
+def test_fully_labelled_scan_teaches_tissue_and_lesion(objective, label):
+    logits, target = batch("c", extra=(3,))
+    missed = 1000.0 * torch.nn.functional.one_hot(target.labels * (target.labels != label), 5).movedim(-1, 1)
+    assert loss(objective, missed.to(logits), target) > 0.2
+
+
+@each_objective
 def test_ignored_voxels_have_no_gradient(objective):
     logits, target = batch("cp", extra=(5,))
     loss(objective, logits.requires_grad_(), target).backward()

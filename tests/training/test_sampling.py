@@ -28,7 +28,7 @@ def case(name):
     return data, labels, None, {"class_locations": {label: np.argwhere(labels == label) for label in range(1, 5)}}
 
 
-def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed"), derived=False, targets=()):
+def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed"), derived=False, targets=(), partial=False):
     """Nine controls, a patient and an unlabelled scan, and on request a pseudo-healthy one."""
     np.random.seed(0)
     torch.manual_seed(0)
@@ -39,6 +39,9 @@ def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed"), deri
     content["joint"]["cases"]["u"] = {"source": "clinic", "subject": "u"}
     if derived:
         content["joint"]["cases"]["d"] = {"source": "healthy", "subject": "w", "derived_from": "w"}
+    if partial:
+        content["joint"]["sources"]["few"] = {"role": "tissue", "modalities": ["PD"], "annotates": ["core"]}
+        content["joint"]["cases"]["f"] = {"source": "few", "subject": "f"}
     cases = SimpleNamespace(identifiers=list(content["joint"]["cases"]), load_case=case)
     stock = for_joint_training(nnUNetTrainer.get_training_transforms(patch, (-0.3, 0.3), None, (0,), False))
     augmentation = settings and Augmentation(stock, [2.0] * len(patch), settings, LesionLabels((3, 4), 5))
@@ -53,6 +56,11 @@ def test_tissue_and_lesion_sources_are_drawn_evenly(batch_size):
     patients = [next(batches)["keys"].count("w") for _ in range(10)]
     assert sum(patients) == 5 * batch_size
     assert max(patients) - min(patients) <= 1
+
+
+def test_small_source_of_other_classes_is_not_crowded_out():
+    batches = loader((8, 8, 8), batch_size=4, partial=True)
+    assert [next(batches)["keys"].count("f") for _ in range(5)] == [1] * 5
 
 
 @pytest.mark.parametrize("patch", [(12, 12, 12), (12, 12)])

@@ -124,14 +124,14 @@ class JointTrainer(nnUNetTrainer):
     def configure_rotation_dummyDA_mirroring_and_inital_patch_size(
         self,
     ) -> tuple[tuple[float, float], bool, np.ndarray, tuple[int, ...]]:
-        """Mirror left and right only: a brain is never upside down or back to front."""
+        """Mirror left and right only, as a brain is never upside down, and not at all if a class has a side."""
         _, in_plane_only, _, _ = super().configure_rotation_dummyDA_mirroring_and_inital_patch_size()
         patch_size = self.configuration_manager.patch_size
         initial_patch_size = get_patch_size(patch_size, _ROTATION, _ROTATION, _ROTATION, (0.85, 1.25))
         if in_plane_only:
             initial_patch_size[0] = patch_size[0]
         axis = self.plans_manager.transpose_forward.index(LEFT_RIGHT_AXIS) - (3 - len(patch_size))
-        self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 else None
+        self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 and not self.dataset.one_sided else None
         return _ROTATION, in_plane_only, initial_patch_size, self.inference_allowed_mirroring_axes or ()
 
     def do_split(self) -> tuple[list[str], list[str]]:

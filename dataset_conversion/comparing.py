@@ -1,0 +1,71 @@
+"""What only shows when cases are compared with each other."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+
+from dataset_conversion.inventory import CaseFiles
+from dataset_conversion.reading import Findings
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.folders import folded
+
+
+def repeated_scans(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings], shared: str) -> list[str]:
+    """A fault for each scan that is in two sources, or in both training and test. Other copies give a warning."""
+    first: dict[str, CaseFiles] = {}
+    faults, copies = [], []
+    for name, entry in cases.items():
+        digest = findings[name].digest
+        if digest is None or (other := first.setdefault(digest, entry)) is entry:
+            continue
+        pair = f"{entry.files[shared].path} is the same scan as {other.files[shared].path}"
+        if entry.case.source != other.case.source:
+            faults.append(
+                f"{pair}: one subject is in both {entry.case.source} and {other.case.source}. Exclude it from one."
+            )
+        elif entry.case.test != other.case.test:
+            faults.append(f"{pair}, which would be both trained and tested on. Keep one.")
+        elif entry.case.subject != other.case.subject:
+            copies.append(pair)
+    if copies:
+        warnings.warn(f"{copies[0]}, so folds may validate on what they train on ({len(copies)} such).", stacklevel=2)
+    return faults
+
+
+def warn_of_shared_names(cases: Mapping[str, CaseFiles]) -> None:
+    first: dict[str, CaseFiles] = {}
+    namesakes = []
+    for entry in cases.values():
+        name = next(iter(entry.files.values())).subject
+        other = first.setdefault(folded(name), entry)
+        if other.origin.name != entry.origin.name and other.case.subject != entry.case.subject:
+            namesakes.append(f"{other.case.source} and {entry.case.source} both have a subject {name}")
+    if namesakes:
+        warnings.warn(
+            f"{namesakes[0]}. They count as two people; if they are one, give both sources one cohort in a recipe.",
+            stacklevel=2,
+        )
+
+
+def warn_of_skulls(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> None:
+    """The network would tell such scans apart by their skulls, and carry nothing over."""
+    stripped = next((name for name in cases if not findings[name].skull), None)
+    heads = defaultdict(list)
+    for name, entry in cases.items():
+        if findings[name].skull:
+            heads[entry.origin.name].append(name)
+    for source, names in heads.items() if stripped else ():
+        warnings.warn(
+            f"{source} has skulls ({len(names)} of its scans, such as {names[0]}), but {stripped} has none. "
+            f"Add --harmonise {source} strip.",
+            stacklevel=2,
+        )
+
+
+def one_sided_tissues(dataset: JointDataset, findings: Mapping[str, Findings]) -> tuple[str, ...]:
+    """The tissues that lie on the same side in every case that has them, whatever their names."""
+    return tuple(
+        name
+        for name, task in dataset.joint.classes.items()
+        if task == "tissue" and {each.sides[name] for each in findings.values() if name in each.sides} in ({1}, {-1})
+    )

@@ -1,0 +1,89 @@
+"""A BIDS dataset, with lesion masks or segmentations among its derivatives."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layouts import freesurfer
+from dataset_conversion.layouts._described import by_name
+from nnunet_joint.dataset.description import Grouping
+from nnunet_joint.errors import InputError
+from nnunet_joint.folders import image_files, visible_files
+from nnunet_joint.imaging.bids import BidsName
+from nnunet_joint.tables import read_table
+
+_OWN_SPACES = ("t1w", "orig", "individual", "anat", "scanner")
+
+
+def _kind(name: BidsName) -> str | None:
+    """Of labels: a lesion's mask, FreeSurfer's aseg as fMRIPrep saves it, or a segmentation with a table."""
+    label, described = (name.entities.get(key, "").lower() for key in ("label", "desc"))
+    if name.suffix in ("mask", "roi") and (label == "l" or "lesion" in label + described):
+        return "lesion masks"
+    if name.suffix == "dseg" and described != "aparcaseg":
+        return "aseg" if described == "aseg" else "segmentations"
+    return None
+
+
+def _space(name: BidsName) -> str:
+    space = name.entities.get("space", "").lower()
+    return "" if space in _OWN_SPACES else space
+
+
+def _files(folder: Path) -> tuple[list[tuple[Path, BidsName]], list[tuple[Path, BidsName]]]:
+    """The raw images, or without any the derived ones; and the labels in their space."""
+    named = [
+        (path, name, {part.lower() for part in path.relative_to(folder).parts})
+        for path, text in image_files(folder)
+        if (name := BidsName.of(text.rpartition("/")[2]))
+    ]
+    named = [each for each in named if not each[2] & {"sourcedata", "func", "dwi", "fmap"}]
+    images = [(path, name) for path, name, folders in named if name.modality and "derivatives" not in folders]
+    images = images or [(path, name) for path, name, _ in named if name.modality]
+    images = [(path, name) for path, name in images if not _space(name)] or images
+    spaces = {_space(name) for _, name in images}
+    labels = [(path, name) for path, name, _ in named if _kind(name) and _space(name) in spaces]
+    # Beside its aseg, fMRIPrep saves three tissues.
+    beside_aseg = {path.parent for path, name in labels if _kind(name) == "aseg"}
+    return images, [(path, name) for path, name in labels if _kind(name) == "aseg" or path.parent not in beside_aseg]
+
+
+def find(folder: Path) -> Iterator[Found]:
+    images, labels = _files(folder)
+    for path, name in (*images, *labels):
+        yield Found(name.case, name.subject, name.modality or LABELS, path)
+
+
+def labelling(folder: Path, grouping: Grouping) -> Labelling:
+    labels = _files(folder)[1]
+    kinds = {_kind(name): path for path, name in labels}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{folder} holds {' and '.join(f'{kind} ({path.name})' for kind, path in kinds.items())}. "
+            "In a recipe, exclude all but one kind and give its labels."
+        )
+    if "aseg" in kinds:
+        return freesurfer.labelling(folder, grouping)
+    if "segmentations" not in kinds:
+        return Labelling({"lesion": (1,)}, mask=True)
+    above = {parent for path, _ in labels for parent in path.parents}
+    tables = [path for path in visible_files(folder) if path.name.lower().endswith("dseg.tsv") and path.parent in above]
+    rows = [row for path in tables for row in read_table(path, str.lower, ["index", "name"])]
+    names: dict[int, str] = {}
+    for row in rows:
+        index, name = row.cells.get("index", ""), row.cells.get("name")
+        if not index.isdecimal() or name is None or names.setdefault(int(index), name) != name:
+            raise InputError(f"{row.where} lacks an index or a name, or renames an index. Correct the table.")
+    if not names:
+        raise InputError(
+            f"{kinds['segmentations']} has no dseg.tsv that names its labels. Add one, or give the labels in a recipe."
+        )
+    return by_name(names.items())
+
+
+LAYOUT = Layout(
+    find,
+    "sub-01/anat/sub-01_T1w.nii.gz, _ce-*_T1w, _T2w and _FLAIR with sub-01_label-lesion_mask.nii.gz or _dseg",
+    labelling,
+    generic=True,
+)

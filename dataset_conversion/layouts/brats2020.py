@@ -1,0 +1,5 @@
+"""The gliomas of the BraTS 2020 challenge."""
+
+from dataset_conversion.layouts._brats import until_2021
+
+LAYOUT = until_2021()

@@ -1,0 +1,49 @@
+"""Finds a source's files by patterns such as `{subject}/{visit}/flair`."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+from dataset_conversion.layout import Found
+from nnunet_joint.errors import InputError
+from nnunet_joint.folders import image_files
+from nnunet_joint.imaging.formats import without_ending
+
+FIELDS = ("subject", "visit", "site")
+
+
+def compiled(pattern: str) -> re.Pattern[str]:
+    """A pattern fits the end of a path, in any letter case and with any image's ending."""
+    text = (without_ending(pattern) or pattern).replace("\\", "/").removeprefix("./").replace("{case}", "{subject}")
+    expression, seen = "", set()
+    for token in re.split(r"(\{[^{}]*\}|\*\*/|\*)", text):
+        name = token[1:-1].lower() if token.startswith("{") else None
+        if name is None:
+            expression += {"**/": "(?:[^/]+/)*", "*": "[^/]*"}.get(token, re.escape(token))
+        elif name in FIELDS:
+            expression += f"(?P={name})" if name in seen else f"(?P<{name}>[^/]+)"
+            seen.add(name)
+        else:
+            raise InputError(f"{pattern!r} has the field {token}. Use {{subject}}, {{visit}} or {{site}}.")
+    if "subject" not in seen:
+        raise InputError(f"{pattern!r} does not say whose file it is. Put {{subject}} where the subject's name stands.")
+    return re.compile(f"(?:^|/){expression}$", re.IGNORECASE)
+
+
+def by_patterns(parts: Mapping[str, str | Sequence[str]]) -> Callable[[Path], Iterator[Found]]:
+    """Find each part by any of its patterns, at any depth."""
+    expressions = {
+        part: [compiled(pattern) for pattern in ([patterns] if isinstance(patterns, str) else patterns)]
+        for part, patterns in parts.items()
+    }
+
+    def find(folder: Path) -> Iterator[Found]:
+        for path, name in image_files(folder):
+            for part, choices in expressions.items():
+                if match := next(filter(None, (choice.search(name) for choice in choices)), None):
+                    subject, visit, site = map(match.groupdict().get, FIELDS)
+                    yield Found(
+                        f"{subject}_{visit}" if visit else str(subject), str(subject), part, path, site=site or ""
+                    )
+
+    return find

@@ -1,0 +1,177 @@
+"""Reads a case's files: once to check them, and once to convert them."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+
+from dataset_conversion.inventory import CaseFiles
+from dataset_conversion.layout import LABELS, Labelling
+from dataset_conversion.layouts import layout_names, load_layout
+from dataset_conversion.sources import Origin
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.errors import InputError, raise_all
+from nnunet_joint.imaging.formats import Volume, as_labels, read_volumes
+from nnunet_joint.imaging.harmonise import Harmonised, harmonise, has_skull
+from nnunet_joint.imaging.scan import Scan, as_scan, bounding_box, labels_onto
+
+# The share of a class on one side of the brain's centre at which it counts as that side's.
+_ONE_SIDED = 0.9
+
+
+@dataclass
+class Findings:
+    """
+    Attributes:
+        digest: Equal for equal scans, however they were saved.
+        sides: For each class that the case has, -1 if it lies on the left, 1 on the right, and 0 on both sides.
+    """
+
+    faults: list[str] = field(default_factory=list)
+    digest: str | None = None
+    skull: bool = False
+    sides: dict[str, int] = field(default_factory=dict)
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.faults.append(str(error))
+
+
+def check_case(entry: CaseFiles, channels: Sequence[str]) -> Findings:
+    """Every fault of its files, short of those that only harmonising shows."""
+    findings = Findings()
+    volumes, origin = _read_parts(entry, channels, findings), entry.origin
+    images = _by_channel(volumes, channels)
+    labels = None
+    if LABELS in volumes:
+        with findings.noting():
+            numbers = {name: number for number, name in enumerate(origin.labelling.classes, 1)}
+            labels = _mapped(volumes[LABELS], origin, numbers | {"ignore": 0})
+    if 0 not in images:
+        return findings
+    with findings.noting():
+        scan = as_scan({0: images[0]} if origin.harmonise else images)
+        findings.skull = "strip" not in origin.harmonise and has_skull(scan.images[0], scan.grid)
+        findings.digest = _digest(scan)
+        if labels and "register" not in origin.harmonise:
+            aligned = labels_onto(labels, scan.grid)
+            inside = scan.brain[aligned != 0]
+            if inside.size and inside.mean() < 0.5:
+                raise InputError(
+                    f"{labels.path} has {1 - inside.mean():.0%} of its labels outside the brain of "
+                    f"{images[0].path.name}. Check that both belong to one case and that their headers agree."
+                )
+        if labels and "tissue" in origin.tasks.values():
+            findings.sides = _sides(labels, scan, list(origin.labelling.classes))
+    return findings
+
+
+def read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Harmonised, np.ndarray]:
+    """The scan, and the dataset's labels on its grid."""
+    findings, channels, origin = Findings(), dataset.channels, entry.origin
+    volumes = _read_parts(entry, channels, findings)
+    raise_all(findings.faults)
+    images = _by_channel(volumes, channels)
+    result = harmonise(images, origin.harmonise)
+    if LABELS not in volumes:
+        return result, np.zeros(result.scan.grid.shape, np.uint8)
+    labels = _mapped(volumes[LABELS], origin, dataset.labels)
+    if result.moved:
+        labels = result.moved_like(_drawn_on(labels, images, origin, channels), labels)
+    aligned = labels_onto(labels, result.scan.grid)
+    return result, aligned * result.scan.brain if result.stripped else aligned
+
+
+def _read_parts(entry: CaseFiles, channels: Sequence[str], findings: Findings) -> dict[str, Volume]:
+    read, volumes = cache(read_volumes), {}
+    for part, file in entry.files.items():
+        if part in (*channels, LABELS):
+            with findings.noting():
+                (index, count), series = file.volume or (0, 1), read(file.path, series=file.volume is not None)
+                if len(series) != count:
+                    raise InputError(f"{file.path} holds {len(series)} volumes, not {count}. Check dataset.json.")
+                volumes[part] = series[index]
+    findings.faults = list(dict.fromkeys(findings.faults))
+    return volumes
+
+
+def _by_channel(volumes: Mapping[str, Volume], channels: Sequence[str]) -> dict[int, Volume]:
+    return {index: volumes[name] for index, name in enumerate(channels) if name in volumes}
+
+
+def _mapped(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volume:
+    labelling = origin.labelling
+    labels = _binary(volume.voxels) if labelling.mask else as_labels(volume.voxels, volume.path)
+    meaning = dict.fromkeys(labelling.background, 0)
+    meaning |= {value: numbers[name] for name, values in labelling.classes.items() for value in values}
+    doubtful = (values for name, values in labelling.doubtful.items() if name in numbers)
+    meaning |= {value: numbers["ignore"] for values in (labelling.ignore, *doubtful) for value in values}
+    flat, low, high = labels.ravel("K"), int(labels.min()), int(labels.max())
+    found = (np.flatnonzero(np.bincount(flat)) if low >= 0 and high <= max(meaning) else np.unique(flat)).tolist()
+    if unknown := [value for value in found if value not in meaning]:
+        raise InputError(
+            f"{volume.path} holds label {', '.join(map(str, unknown[:5]))}, which {origin.kind} does not have "
+            f"({_as_ranges(sorted(meaning))}). {_fitting_layout(origin, found)}"
+        )
+    if origin.role == "tissue" and not any(meaning[value] for value in found):
+        raise InputError(f"{volume.path} holds no tissue label. Give the case's label map, or move the case out.")
+    table = np.array([meaning.get(value, 0) for value in range(high + 1)], np.min_scalar_type(len(numbers)))
+    return replace(volume, voxels=table.take(labels.T).T)
+
+
+def _binary(voxels: np.ndarray) -> np.ndarray:
+    """Whole numbers may count lesions, so all are lesion. Fractions, also of 255, are probabilities."""
+    top = voxels.max()
+    graded = top == 255 or not np.array_equal(voxels, np.rint(voxels))
+    return (voxels >= (top / 2 if graded and top > 1.5 else 0.5)).astype(np.int32)
+
+
+def _drawn_on(labels: Volume, images: Mapping[int, Volume], origin: Origin, channels: Sequence[str]) -> int:
+    """The channel that the source names, or else the first whose grid the labels share."""
+    if origin.labels_on in channels:
+        return channels.index(origin.labels_on)
+    for channel, image in sorted(images.items()):
+        same_size = math.prod(image.grid.shape) == math.prod(labels.grid.shape)
+        if same_size and np.allclose(image.grid.centre_mm, labels.grid.centre_mm, atol=0.01):
+            return channel
+    return 0
+
+
+def _digest(scan: Scan) -> str:
+    inside = scan.grid.to_canonical(scan.images[0][bounding_box(scan.brain)])
+    return hashlib.blake2b(np.ascontiguousarray(inside[:, ::2, ::2]) + np.float32(0)).hexdigest()
+
+
+def _sides(labels: Volume, scan: Scan, classes: Sequence[str]) -> dict[str, int]:
+    sparse = labels.voxels[::2, ::2, ::2]
+    middle = scan.grid.positions(scan.brain[::2, ::2, ::2], step=2)[:, 0].mean()
+    on_right = labels.grid.positions(sparse != 0, step=2)[:, 0] > middle
+    total, right = (np.bincount(sparse[sparse != 0], weights, len(classes) + 1)[1:] for weights in (None, on_right))
+    return {
+        name: int(part >= _ONE_SIDED * whole) - int(whole - part >= _ONE_SIDED * whole)
+        for name, whole, part in zip(classes, total, right, strict=True)
+        if whole
+    }
+
+
+def _fitting_layout(origin: Origin, found: Sequence[int]) -> str:
+    """The remedy: another edition of the same study that has these labels."""
+    for name in layout_names() if origin.cohort else ():
+        layout = load_layout(name)
+        if layout.cohort == origin.cohort and isinstance(other := layout.labelling, Labelling):
+            known = set(other.background).union(*other.classes.values())
+            if known.issuperset(found):
+                return f"Is it {name}?"
+    return "Correct the file, or give the labels in a recipe."
+
+
+def _as_ranges(values: list[int]) -> str:
+    runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(map(str, run)) for run in runs)

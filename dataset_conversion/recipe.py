@@ -1,0 +1,146 @@
+"""Recipes: what to convert, and how. documentation/recipes.md specifies the file."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, get_origin, get_type_hints
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from dataset_conversion.layout import LABELS
+from nnunet_joint.dataset.description import Grouping, Role, Task
+from nnunet_joint.dataset.names import as_identifier, class_named, modality_named
+from nnunet_joint.errors import InputError
+from nnunet_joint.folders import locate
+from nnunet_joint.imaging.harmonise import Step
+from nnunet_joint.parsing import parse, without_version
+from nnunet_joint.tables import read_text
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class SourceRecipe:
+    """One folder. Its files are found by a `layout`, by the patterns in `files`, or by a `manifest`."""
+
+    path: str = ""
+    layout: str | None = None
+    files: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    manifest: str | None = None
+    name: str | None = None
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    role: Role | None = None
+    healthy: bool | None = None
+    absent: tuple[str, ...] = ()
+    test: bool = False
+    hold_out: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
+    harmonise: tuple[Step, ...] = ()
+    labels_on: str | None = None
+    cohort: str | None = None
+    model_labelled: str | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    source: tuple[SourceRecipe, ...] = ()
+    name: str = "Joint"
+    channels: tuple[str, ...] = ()
+    grouping: Grouping = "standard"
+    classes: Mapping[str, Task] = field(default_factory=dict)
+    regions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+
+def read_recipe(path: Path) -> Recipe:
+    """With standard names for modalities and classes, and with paths that count from the recipe's folder."""
+    try:
+        content = tomlkit.parse(read_text(path).replace("\N{NO-BREAK SPACE}", " ")).unwrap()
+    except (TOMLKitError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML ({error}). Correct it; write a path with \\ in single quotes."
+        ) from None
+    where = str(path)
+    tidy = without_version(_tidied(Recipe, content, where), FORMAT_VERSION, where)
+    tidy["source"] = [
+        parse_source(each, f"{where}, source {number}") for number, each in enumerate(tidy.get("source", ()), 1)
+    ]
+    recipe = parse(Recipe, tidy | {"source": []}, where)
+    if not tidy["source"]:
+        raise InputError(f"{where} has no source. Add a table [[source]] for each folder.")
+    return replace(
+        recipe,
+        source=tuple(_located(source, path.parent) for source in tidy["source"]),
+        channels=tuple(dict.fromkeys(map(modality_named, recipe.channels))),
+        classes=_renamed(recipe.classes, class_named, where),
+        regions={name: tuple(map(class_named, members)) for name, members in recipe.regions.items()},
+    )
+
+
+def parse_source(content: object, where: str) -> SourceRecipe:
+    source = parse(SourceRecipe, _tidied(SourceRecipe, content, where), where)
+    if sum(map(bool, (source.layout, source.files, source.manifest))) != 1:
+        raise InputError(f"{where} must say how to find its files. Give one of layout, files and manifest.")
+    if not source.path and not source.manifest:
+        raise InputError(f"{where} lacks the key 'path'. Add it.")
+    return replace(
+        source,
+        files=_renamed(source.files, lambda key: LABELS if key.lower() == LABELS else modality_named(key), where),
+        labels=_renamed(source.labels, class_named, where),
+        absent=tuple(map(class_named, source.absent)),
+        labels_on=source.labels_on and modality_named(source.labels_on),
+    )
+
+
+def write_recipe(recipe: Recipe, folder: Path) -> None:
+    """As `recipe.toml`, with absolute paths and copies of its manifests, so that it runs from there."""
+    sources = []
+    for number, source in enumerate(recipe.source, 1):
+        manifest = source.manifest and f"manifest_{number}.csv"
+        if manifest:
+            (folder / manifest).write_bytes(Path(str(source.manifest)).read_bytes())
+        sources.append(_stated(replace(source, path=str(Path(source.path).absolute()), manifest=manifest)))
+    content = {"version": FORMAT_VERSION} | _stated(recipe) | {"source": sources}
+    (folder / "recipe.toml").write_text(tomlkit.dumps(content), encoding="utf-8")
+
+
+def _stated(table: Recipe | SourceRecipe) -> dict[str, Any]:
+    defaults = asdict(type(table)())
+    return {key: value for key, value in asdict(table).items() if value != defaults[key]}
+
+
+def _located(source: SourceRecipe, folder: Path) -> SourceRecipe:
+    manifest = locate(folder, source.manifest) if source.manifest else None
+    path = manifest.parent if manifest and not source.path else locate(folder, source.path)
+    return replace(source, path=str(path), manifest=str(manifest) if manifest else None)
+
+
+def _tidied(kind: type, table: object, where: str) -> Any:
+    """Allow keys and keywords in any letter case, one item without its list, and a number for a text in a list."""
+    if not isinstance(table, Mapping):
+        return table
+
+    def listed(value: Any) -> list[Any]:
+        items = value if isinstance(value, list) else [value]
+        return [str(item) if type(item) is int else item for item in items]
+
+    def lowered(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: lowered(item) for key, item in value.items()}
+        return list(map(lowered, value)) if isinstance(value, list) else value.lower() if type(value) is str else value
+
+    hints, tidy = get_type_hints(kind), _renamed(table, as_identifier, where)
+    for key, value in tidy.items():
+        if get_origin(hints.get(key)) is tuple:
+            value = listed(value)
+        elif key in ("files", "labels", "regions") and isinstance(value, Mapping):
+            value = {name: listed(item) for name, item in value.items()}
+        tidy[key] = lowered(value) if key in ("layout", "role", "harmonise", "grouping", "classes") else value
+    return tidy
+
+
+def _renamed(table: Mapping[str, Any], rename: Any, where: str) -> dict[str, Any]:
+    names = [rename(key) for key in table]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{where} gives {twice[0]} twice, in two spellings. Keep one.")
+    return dict(zip(names, table.values(), strict=True))

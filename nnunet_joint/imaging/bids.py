@@ -1,0 +1,38 @@
+"""File names of the Brain Imaging Data Structure."""
+
+import re
+from dataclasses import dataclass
+
+_NAME = re.compile(r"(?P<entities>sub-[a-z\d+]+(?:_[a-z]+-[a-z\d+]+)*)_(?P<suffix>[a-z\d]+)", re.IGNORECASE)
+_MODALITIES = {"t1w": "T1", "t2w": "T2", "flair": "FLAIR"}
+
+
+@dataclass(frozen=True)
+class BidsName:
+    """The keys and the suffix are in lower case."""
+
+    entities: dict[str, str]
+    suffix: str
+
+    @classmethod
+    def of(cls, stem: str) -> "BidsName | None":
+        if not (match := _NAME.fullmatch(stem)):
+            return None
+        pairs = (entity.split("-") for entity in match["entities"].split("_"))
+        return cls({key.lower(): value for key, value in pairs}, match["suffix"].lower())
+
+    @property
+    def subject(self) -> str:
+        return f"sub-{self.entities['sub']}"
+
+    @property
+    def case(self) -> str:
+        return self.subject + (f"_ses-{self.entities['ses']}" if "ses" in self.entities else "")
+
+    @property
+    def modality(self) -> str | None:
+        """The entity `ce` names a contrast agent, and `part` marks what may be a phase image."""
+        if self.entities.get("part", "mag").lower() != "mag":
+            return None
+        modality = _MODALITIES.get(self.suffix)
+        return "T1c" if modality == "T1" and "ce" in self.entities else modality

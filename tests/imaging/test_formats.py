@@ -1,0 +1,78 @@
+import gzip
+
+import nibabel
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from resaved import reoriented
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.formats import read_image
+from nnunet_joint.imaging.scan import filled
+
+VOXELS = np.random.default_rng(0).integers(1, 999, (9, 10, 11)).astype(np.int16)
+AFFINE = nibabel.affines.from_matvec(Rotation.from_rotvec([0.1, 0.2, -0.1]).as_matrix() * [1, 2, 3], [5, -7, 9])
+NAMES = ["a.mgz", "a.mgh", "a.mha", "packed.mha", "a.nrrd", "packed.nrrd"]
+
+
+def saved(folder, name, four_axes=False):
+    """Through the library that is at home in the format, in another orientation."""
+    path, image = folder / name, reoriented(nibabel.Nifti1Image(VOXELS, AFFINE), 0)
+    if ".mg" in name:
+        nibabel.save(image, path)
+    else:
+        nibabel.save(image, folder / "between.nii")
+        image = sitk.ReadImage(folder / "between.nii")
+        sitk.WriteImage(sitk.JoinSeries([image]) if four_axes else image, path, "packed" in name)
+    return path.rename(folder / f"Köln {name.upper()}")
+
+
+@pytest.mark.parametrize(("name", "four_axes"), [*((name, False) for name in NAMES), ("a.mha", True)])
+def test_every_format_puts_each_voxel_in_the_same_place(tmp_path, name, four_axes):
+    voxels, grid = read_image(saved(tmp_path, name, four_axes))
+    image = nibabel.as_closest_canonical(nibabel.Nifti1Image(voxels, grid.affine))
+    np.testing.assert_array_equal(image.get_fdata(), VOXELS)
+    np.testing.assert_allclose(image.affine, AFFINE, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("kept", [0, 0.05, 0.9])
+def test_truncated_file_is_refused(tmp_path, name, kept):
+    path = saved(tmp_path, name)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(InputError, match=r"Köln.*Copy the file again"):
+        read_image(path)
+
+
+@pytest.mark.parametrize("name", ["a.mgz", "a.mha", "a.nrrd"])
+def test_header_that_claims_too_many_voxels_is_refused(tmp_path, name):
+    path = saved(tmp_path, name)
+    if name == "a.mgz":
+        content = gzip.decompress(path.read_bytes())
+        path.write_bytes(gzip.compress(content[:4] + np.full(3, 9000, ">i4").tobytes() + content[16:]))
+    else:
+        path.write_bytes(path.read_bytes().replace(b" 10 11 9\n", b" 9000 9000 9000\n"))
+    with pytest.raises(InputError, match="claims 729,000,000,000 voxels"):
+        read_image(path)
+
+
+def test_nrrd_without_orientation_is_refused(tmp_path):
+    (tmp_path / "a.nrrd").write_bytes(b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 2 2 2\nencoding: raw\n\n12345678")
+    with pytest.raises(InputError, match="states no orientation"):
+        read_image(tmp_path / "a.nrrd")
+
+
+def test_forms_that_differ_by_half_a_turn_disagree_on_left_and_right(tmp_path):
+    image = nibabel.Nifti1Image(VOXELS, AFFINE)
+    image.set_qform(np.diag([-1, -1, 1, 1]) @ AFFINE, code=1, update_affine=False)
+    nibabel.save(image, tmp_path / "a.nii")
+    with pytest.raises(InputError, match="disagree on left and right"):
+        read_image(tmp_path / "a.nii")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_holes_are_filled_as_scipy_fills_them(seed):
+    mask = np.pad(np.random.default_rng(seed).random((9, 8, 7)) < 0.7, seed % 3)
+    np.testing.assert_array_equal(filled(mask), ndimage.binary_fill_holes(mask))
