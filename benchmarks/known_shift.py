@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nnunet_joint.adaptation.registry import METHODS
 from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import mean
@@ -27,7 +28,8 @@ from nnunet_joint.workspace import Workspace
 # Each is past what training draws: powers from 0.6, gains of up to 0.2 that vary over 100 mm, and slices up to 6.5 mm.
 POWER, BIAS_STRENGTH, BIAS_SCALE_MM, THICKNESS_MM = 0.3, 0.25, 40, 8.0
 
-RUN = {"num_epochs": 4, "num_iterations_per_epoch": 100}
+# In so short a run, the default start would leave a method too few steps.
+RUN = {"num_epochs": 4, "num_iterations_per_epoch": 100} | {name: {"start": 0.5} for name in METHODS}
 UNLABELLED, LABELLED = 511, 512
 ROWS = {
     "none": (UNLABELLED, "nnUNetTrainerJSTABL"),

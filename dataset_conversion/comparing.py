@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from dataset_conversion.inventory import CaseFiles
+from dataset_conversion.layout import LABELS
 from dataset_conversion.reading import Findings
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.folders import folded
@@ -12,11 +13,14 @@ from nnunet_joint.folders import folded
 
 def repeated_scans(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings], shared: str) -> list[str]:
     """A fault for each scan that is in two sources, or in both training and test. Other copies give a warning."""
-    first: dict[str, CaseFiles] = {}
+    first: dict[object, CaseFiles] = {}
     faults, copies = [], []
     for name, entry in cases.items():
-        digest = findings[name].digest
-        if digest is None or (other := first.setdefault(digest, entry)) is entry:
+        if (digest := findings[name].digest) is None:
+            continue
+        # Sources of one cohort that use one name mean one scan, also if they processed it differently.
+        others = (first.setdefault(key, entry) for key in (digest, (entry.case.subject, entry.files[shared].case)))
+        if (other := next((each for each in list(others) if each is not entry), None)) is None:
             continue
         pair = f"{entry.files[shared].path} is the same scan as {other.files[shared].path}"
         if entry.case.source != other.case.source:
@@ -45,6 +49,22 @@ def warn_of_shared_names(cases: Mapping[str, CaseFiles]) -> None:
             f"{namesakes[0]}. They count as two people; if they are one, give both sources one cohort in a recipe.",
             stacklevel=2,
         )
+
+
+def warn_of_missing_labels(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> None:
+    """Both may be true, and are also what a wrong file or a wrong value in a recipe looks like."""
+    labelled = {name: entry for name, entry in cases.items() if entry.origin.tasks}
+    if empty := [entry.files[LABELS].path for name, entry in labelled.items() if not findings[name].classes]:
+        warnings.warn(
+            f"{empty[0]} holds no label, which teaches that there is no lesion ({len(empty)} such).", stacklevel=2
+        )
+    unseen = {entry.origin.name: dict(entry.origin.tasks) for entry in labelled.values()}
+    for name, entry in labelled.items():
+        for each in findings[name].classes:
+            unseen[entry.origin.name].pop(each, None)
+    for source, classes in unseen.items():
+        if classes:
+            warnings.warn(f"No case of {source} has {', '.join(classes)}. Check its layout or labels.", stacklevel=2)
 
 
 def warn_of_skulls(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> None:

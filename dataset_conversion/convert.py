@@ -64,6 +64,7 @@ def check(recipe: Recipe, workers: int = 1) -> Plan:
     dataset = describe(cases, recipe)
     warn_of_missing_modalities(cases, dataset)
     comparing.warn_of_shared_names(cases)
+    comparing.warn_of_missing_labels(cases, findings)
     comparing.warn_of_skulls(cases, findings)
     one_sided = comparing.one_sided_tissues(dataset, findings)
     return Plan(recipe, cases, replace(dataset, joint=replace(dataset.joint, one_sided=one_sided)))

@@ -19,6 +19,7 @@ class Found:
         volume: Which of a 4D file's, and how many it must have.
         site: Cases of each site are a source of their own.
         test: Whether the dataset itself holds the case out.
+        may_be_blank: Whether the format has no other way to leave a modality out.
     """
 
     case: str
@@ -28,6 +29,7 @@ class Found:
     volume: tuple[int, int] | None = None
     site: str = ""
     test: bool = False
+    may_be_blank: bool = False
 
 
 @dataclass(frozen=True)

@@ -28,12 +28,14 @@ class Findings:
     """
     Attributes:
         digest: Equal for equal scans, however they were saved.
-        sides: For each class that the case has, -1 if it lies on the left, 1 on the right, and 0 on both sides.
+        classes: Those that its labels show.
+        sides: In a source of tissue, for each class -1 if it lies on the left, 1 on the right, and 0 on both sides.
     """
 
     faults: list[str] = field(default_factory=list)
     digest: str | None = None
     skull: bool = False
+    classes: set[str] = field(default_factory=set)
     sides: dict[str, int] = field(default_factory=dict)
 
     @contextmanager
@@ -49,11 +51,16 @@ def check_case(entry: CaseFiles, channels: Sequence[str]) -> Findings:
     findings = Findings()
     volumes, origin = _read_parts(entry, channels, findings), entry.origin
     images = _by_channel(volumes, channels)
+    for channel, image in images.items():
+        if channel and not entry.files[channels[channel]].may_be_blank and image.voxels.min() == image.voxels.max():
+            findings.faults.append(f"{image.path} is blank. Give the scan itself, or remove the file.")
     labels = None
     if LABELS in volumes:
         with findings.noting():
             numbers = {name: number for number, name in enumerate(origin.labelling.classes, 1)}
             labels = _mapped(volumes[LABELS], origin, numbers | {"ignore": 0})
+            shown = np.flatnonzero(np.bincount(labels.voxels.T[labels.voxels.T != 0]))
+            findings.classes = {name for name, number in numbers.items() if number in shown}
     if 0 not in images:
         return findings
     with findings.noting():

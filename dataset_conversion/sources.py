@@ -54,6 +54,13 @@ def source_name(entry: SourceRecipe) -> str:
 def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[Found]]:
     """No image is opened."""
     folder, name, layout = Path(entry.path), source_name(entry), _layout(entry, recipe)
+    parts = {folded(part): part for part in (*(recipe.channels or MODALITIES), LABELS)}
+    for part in filter(None, (*entry.files, entry.labels_on)):
+        if folded(part) not in parts:
+            raise InputError(
+                f"The source {name} names {part}, which is none of {', '.join(parts.values())}. "
+                "Correct the name, or list all modalities under the recipe's channels."
+            )
     try:
         found = [file for file in layout.find(folder) if not _excluded(file, folder, entry.exclude)]
     except OSError as error:
@@ -63,6 +70,7 @@ def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[Found
     kind = f"the layout {entry.layout}" if entry.layout else f"the source {name}"
     if not found:
         raise InputError(f"{folder} holds no files of {kind} ({layout.naming}). {_other_layout(folder, entry)}")
+    found = [replace(file, part=parts.get(folded(file.part), file.part)) for file in found]
     labelling = _labelling(entry, layout, recipe, name)
     if not labelling.classes:
         found = [file for file in found if file.part != LABELS]
@@ -85,7 +93,7 @@ def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[Found
         layout.healthy if entry.healthy is None else entry.healthy,
         (*layout.absent, *entry.absent),
         entry.harmonise,
-        entry.labels_on or layout.labels_on,
+        parts[folded(entry.labels_on)] if entry.labels_on else layout.labels_on,
         entry.cohort or layout.cohort,
         entry.model_labelled or layout.model_labelled,
     )
@@ -102,11 +110,6 @@ def _layout(entry: SourceRecipe, recipe: Recipe) -> Layout:
     channels = recipe.channels or MODALITIES
     if manifest := entry.manifest:
         return Layout(lambda folder: read_manifest(Path(manifest), folder, channels), f"in {manifest}", Labelling({}))
-    if unknown := [part for part in entry.files if part not in (*channels, LABELS)]:
-        raise InputError(
-            f"The source {source_name(entry)} has files for {unknown[0]}, which is not {', '.join(channels)} or "
-            f"{LABELS}. Correct the name, or list all modalities under the recipe's channels."
-        )
     naming = ", ".join(patterns[0] for patterns in entry.files.values() if patterns)
     return Layout(by_patterns(entry.files), naming, Labelling({}))
 
@@ -192,7 +195,7 @@ def _other_layout(folder: Path, entry: SourceRecipe) -> str:
     for name in set(layout_names()) - {entry.layout}:
         try:
             parts = [file.part for file in load_layout(name).find(folder)]
-        except InputError:
+        except (InputError, OSError):
             continue
         if set(parts) - {LABELS} and (LABELS in parts or name == "unlabelled"):
             scores[name] = (LABELS in parts, len(parts))

@@ -32,7 +32,7 @@ def find(folder: Path) -> Iterator[Found]:
             yield file
             continue
         for index, name in enumerate(modalities):
-            yield replace(file, part=modality_named(name), volume=(index, len(modalities)))
+            yield replace(file, part=modality_named(name), volume=(index, len(modalities)), may_be_blank=True)
 
 
 def labelling(folder: Path, grouping: Grouping) -> Labelling:

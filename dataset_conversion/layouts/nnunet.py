@@ -34,13 +34,14 @@ def find(folder: Path) -> Iterator[Found]:
         if match["channel"] and int(match["channel"]) not in modalities:
             raise InputError(f"{file} is a channel that {path} does not name. Add it to channel_names.")
         if not test or case in labelled:
-            yield Found(case, case, modalities[int(match["channel"])] if match["channel"] else LABELS, file, test=test)
+            part = modalities[int(match["channel"])] if match["channel"] else LABELS
+            yield Found(case, case, part, file, test=test, may_be_blank=True)
 
 
 def _listed(path: Path, cases: Mapping[str, Mapping[str, str]], modalities: Mapping[int, str]) -> list[Found]:
     try:
         return [
-            Found(case, case, part, path.parent / os.path.expandvars(file))
+            Found(case, case, part, path.parent / os.path.expandvars(file), may_be_blank=True)
             for case, files in cases.items()
             for part, file in [*((modalities[i], f) for i, f in enumerate(files["images"])), (LABELS, files["label"])]
         ]

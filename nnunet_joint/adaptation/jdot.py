@@ -14,11 +14,14 @@ from nnunet_joint.adaptation.voxels import draw, values_at
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.parsing import Between, Weight
 
+_NEAR_MM = 40.0
+
 
 @dataclass(frozen=True)
 class JDOTSettings(Schedule):
     alpha: Weight = 0.1
     beta: Weight = 1.0
+    locality: Weight = 1.0
     tile_edge: Annotated[int, Between(1, 16)] = 1
     tiles: Annotated[int, Between(2, 4096)] = 400
 
@@ -33,6 +36,8 @@ class JDOT(Adaptation):
 
     A pair shows the same place and so about the same anatomy, but not the same lesions. Healthy tiles and lesion
     tiles are therefore coupled apart: otherwise a lesion in the source would have to be found in the target too.
+    A scanner's errors are regional, and would cancel over a patch. So the coupling also pays `locality` times the
+    squared distance between tiles, in units of 40 mm.
     """
 
     settings: JDOTSettings
@@ -78,7 +83,9 @@ class JDOT(Adaptation):
                 self.settings.beta * squared_distances(y.float().flatten(1), f.flatten(1)) / y.shape[1],
             ]
         )
-        return (coupling(costs.sum(0)) * costs).sum((1, 2))
+        scale = costs.new_tensor(step.spacing_mm) / _NEAR_MM
+        apart = self.settings.locality * squared_distances(sources * scale, targets * scale)
+        return (coupling(costs.sum(0) + apart) * costs).sum((1, 2))
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:

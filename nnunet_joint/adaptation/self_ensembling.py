@@ -18,6 +18,7 @@ from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.parsing import Share, Weight
 from nnunet_joint.synthesis.artefacts import blur
+from nnunet_joint.synthesis.clinical import shaded
 
 _ELASTIC_SIGMA_MM, _ELASTIC_SIZE_MM = 4.0, 2.0
 
@@ -28,6 +29,8 @@ class SelfEnsemblingSettings(Schedule):
 
     weight: Weight = 2.5
     memory: Share = 0.02
+    shading: Weight = 1.5
+    sharpening: Weight = 2.0
     predict_with: Literal["student", "teacher"] = "student"
 
 
@@ -38,6 +41,10 @@ class SelfEnsembling(Adaptation):
 
     The paper deforms only the context of the few voxels that it predicts. We predict whole patches, so the teacher's
     result is deformed as the student's input is.
+
+    The network learns to ignore only what the views vary. The paper's scans are bias-corrected and a hospital's are
+    not, so the student's view also gets a smooth `shading`. The teacher's logits are multiplied by `sharpening`, as
+    the two could otherwise agree by both being unsure.
     """
 
     settings: SelfEnsemblingSettings
@@ -66,10 +73,11 @@ class SelfEnsembling(Adaptation):
             return functional.grid_sample(maps, positions, mode, "border", align_corners=True)
 
         with torch.no_grad():
-            taught = deformed(step.logits(_view(targets, step.rng), targets.present, self.teacher).softmax(1))
+            logits = step.logits(_view(targets, step), targets.present, self.teacher)
+            taught = deformed((self.settings.sharpening * logits).softmax(1))
         masks = torch.stack([targets.brain, targets.truth.unlabelled().view_as(targets.brain)], 1)
         brain, scored = deformed(masks.float(), "nearest").split(1, 1)
-        student = step.logits(deformed(_view(targets, step.rng)) * brain, targets.present).softmax(1)
+        student = step.logits(deformed(_view(targets, step, self.settings.shading)) * brain, targets.present).softmax(1)
         return {"self_ensembling": ((student - taught).square() * scored).sum() / scored.sum().clamp(min=1)}
 
     @torch.no_grad()
@@ -117,9 +125,13 @@ def elastic_positions(shape: Sequence[int], spacing_mm: Sequence[float], rng: np
     return np.stack(axes[::-1], axis=-1)
 
 
-def _view(batch: Batch, rng: np.random.Generator) -> Tensor:
+def _view(batch: Batch, step: Step, shading: float = 0) -> Tensor:
     views = []
     for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
         brain = data[0] != 0
-        views.append(network_input(np.stack([perturbed(image, brain, rng) for image in data[present]]), brain, present))
+        images = [
+            shaded(perturbed(each, brain, step.rng), brain, step.spacing_mm, shading, step.rng)
+            for each in data[present]
+        ]
+        views.append(network_input(np.stack(images), brain, present))
     return as_tensor(np.stack(views), batch.data)

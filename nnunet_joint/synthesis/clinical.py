@@ -75,6 +75,18 @@ def with_artefacts(
     return _z_scores(signal, brain, image[brain], rng)
 
 
+def shaded(
+    image: np.ndarray, brain: np.ndarray, spacing_mm: Sequence[float], most: float, rng: np.random.Generator
+) -> np.ndarray:
+    """With a smooth field of up to `most` z-scores added: what a coil's bias does to a scan of low contrast."""
+    if not most or np.count_nonzero(brain) < 2:
+        return image
+    field = smooth_field(image.shape, spacing_mm, rng.uniform(25, 100), rng)
+    result = image + np.float32(rng.uniform(0, most)) * field
+    inside, before = result[brain], image[brain]
+    return (result - inside.mean()) * (before.std() / max(inside.std(), np.float32(1e-3))) + before.mean()
+
+
 def _signal(image: np.ndarray) -> np.ndarray:
     return (1 + _SIGNAL_PER_Z * image).clip(min=0)
 

@@ -24,9 +24,10 @@ def test_coupling_has_uniform_marginals_and_the_cost_of_a_linear_program(rows, c
     assert float((gamma * cost).sum()) == pytest.approx(best)
 
 
-def test_terms_are_the_cost_of_the_best_assignment_of_tiles(network, make_step):
+@pytest.mark.parametrize("locality", [0, 5])
+def test_terms_are_the_cost_of_the_best_assignment_of_tiles(network, make_step, locality):
     step, rng = make_step(), np.random.default_rng(0)
-    terms = JDOT(network, JDOTSettings(alpha=0.7, beta=1.3, tiles=30, tile_edge=1)).terms(step)
+    terms = JDOT(network, JDOTSettings(alpha=0.7, beta=1.3, locality=locality, tiles=30, tile_edge=1)).terms(step)
     sources, targets = (draw(mask[0], 30, rng).numpy() for mask in (step.source_healthy, step.target_healthy))
 
     def at(maps, voxels):
@@ -37,10 +38,9 @@ def test_terms_are_the_cost_of_the_best_assignment_of_tiles(network, make_step):
     )
     y, f = np.eye(4)[at(step.labelled.truth.labels[1], sources)], at(step.target_logits[0].softmax(0), targets)
     cost = 0.7 * features + 1.3 * cdist(y, f, "sqeuclidean")
+    assignment = linear_sum_assignment(cost + locality * cdist(sources / 20, targets / 20, "sqeuclidean"))
     healthy_share = 9 / 16
-    assert sum(terms.values()).item() == pytest.approx(
-        cost[linear_sum_assignment(cost)].mean() * healthy_share, rel=1e-4
-    )
+    assert sum(terms.values()).item() == pytest.approx(cost[assignment].mean() * healthy_share, rel=1e-4)
 
 
 @pytest.mark.parametrize("tile_edge", [1, 3])

@@ -32,10 +32,8 @@ def test_loss_is_the_squared_difference_outside_lesions(network, make_step, monk
     monkeypatch.setattr(self_ensembling, "_ELASTIC_SIZE_MM", 0)
     method, step = SelfEnsembling(network, SelfEnsemblingSettings()), make_step()
     method.teacher.decoder.seg_layers[-1].weight.mul_(-1)
-    student, teacher = (
-        each(step.targets.data, step.targets.present)[0].softmax(1) for each in (network, method.teacher)
-    )
-    expected = (student - teacher).square().sum(1)[step.targets.truth.labels == 0].mean()
+    student, teacher = (each(step.targets.data, step.targets.present)[0] for each in (network, method.teacher))
+    expected = (student.softmax(1) - (2 * teacher).softmax(1)).square().sum(1)[step.targets.truth.labels == 0].mean()
     loss = method.terms(step)["self_ensembling"]
     torch.testing.assert_close(loss, expected, rtol=1e-3, atol=0)
     loss.backward()

@@ -79,7 +79,9 @@ def test_all_faults_are_listed_before_anything_is_written(shell, cohort):
     flair, seg = cohort / "patients" / "1001_flair.nii.gz", cohort / "patients" / "1002_seg.nii.gz"
     flair.write_bytes(flair.read_bytes()[:2000])
     save(seg, np.where(load(seg) == 4, 3, load(seg)), nibabel.load(seg).affine)
+    save(cohort / "patients" / "1001_t2.nii.gz", np.zeros((9, 9, 9)))
     message = shell.refuses(*CONVERT, *sources(cohort))
+    assert "1001_t2.nii.gz is blank" in message
     assert "1000_flair.nii.gz has no T1 beside it. Add the file" in message
     assert "1002_SS.nii.gz has no labels beside it. Add the file" in message
     assert "give the case 1001 twice" in message
@@ -122,6 +124,19 @@ def test_subject_in_two_sources_is_found_under_another_name_and_orientation(shel
     later = ("--source", "brats2020", cohort / "later")
     assert "one subject is in both brats2020 and brats2018" in shell.refuses(*CONVERT, *sources(cohort), *later)
     shell.run(*CONVERT, *sources(cohort), *later, "--exclude", "brats2018", "1001")
+
+
+def test_one_name_in_two_editions_is_one_scan(files, tmp_path):
+    folder = files({f"{year}/a_{part}": content for year in "12" for part, content in (("t1", 1), ("seg", [1, 2, 4]))})
+    with pytest.raises(InputError, match="one subject is in both brats2019 and brats2018"):
+        convert(tmp_path / "out", brats2018=folder / "1", brats2019=folder / "2")
+
+
+def test_labels_that_never_occur_are_warned_of(files, tmp_path):
+    with pytest.warns(UserWarning) as warned:
+        convert(tmp_path / "out", brats2018=files({"a_t1": 1, "a_seg": [1, 2], "b_t1": 1, "b_seg": [0]}))
+    assert "b_seg.nii.gz holds no label" in str(warned[0].message)
+    assert "No case of brats2018 has enhancing" in str(warned[1].message)
 
 
 def test_dry_run_shows_the_table_and_writes_nothing(shell, cohort):

@@ -74,7 +74,13 @@ def test_kept_recipe_makes_the_same_dataset(ward, listed, recipe, tmp_path, shel
         (PATTERNS, "utf-16"),
         ("# Für die Station\n" + PATTERNS, "cp1252"),
         (PATTERNS.replace("[[source]]", "[Source]").replace("path", "PATH").replace('"lesion"', '"Lesion"'), "utf-8"),
-        (PATTERNS.replace('"in"', r"'.\IN'").replace("T1", "t1w").replace("hold_out", "Hold-Out"), "utf-8"),
+        (
+            PATTERNS.replace('"in"', r"'.\IN'")
+            .replace("T1", "t1w")
+            .replace("hold_out", "Hold-Out")
+            .replace("DWI =", "dwi ="),
+            "utf-8",
+        ),
     ],
 )
 def test_recipe_may_be_saved_in_another_way(ward, recipe, tmp_path, text, encoding):
@@ -129,7 +135,7 @@ def test_bad_manifest_is_refused(listed, recipe, tmp_path, old, new, message):
         ("hold_out", "holdout", "source 1 has the unknown key 'holdout'. Did you mean 'hold_out'"),
         ('name = "ward"', 'layout = "wmh"', "Give one of layout, files and manifest"),
         ('core = "lesion"', "", "has the class core, which may be tissue or lesion"),
-        ('"T1", "DWI"', '"T1"', "has files for DWI"),
+        ('"T1", "DWI"', '"T1"', "names DWI, which is none of T1, labels"),
         ('"5-7"', '"1-7"', "gives the label 1 to both core and bleed"),
         ('"5-7"', '"7-5"', "Give numbers under 65,536, or ranges"),
         (", background = 3", "", r"holds label 3, which the source ward does not have \(0, 1, 2, 5, 6, 7, 9\)"),

@@ -5,7 +5,7 @@ from support import load
 
 from nnunet_joint.imaging.intensity import OUTSIDE, standardise
 from nnunet_joint.synthesis.artefacts import thick_slices
-from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner
+from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner, shaded
 from nnunet_joint.synthesis.cohort import write_cohort
 
 SPACING_MM = (3.0, 3.0, 3.0)
@@ -72,3 +72,12 @@ def test_thick_slices_are_slab_means_interpolated_along_one_axis():
     slabs = image.reshape(2, 4, 3, 3).mean(2)
     np.testing.assert_allclose(thick[:, 1::3], slabs)
     np.testing.assert_allclose(thick[:, 2], (2 * slabs[:, 0] + slabs[:, 1]) / 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shading_adds_a_smooth_field_and_keeps_mean_and_spread(control, seed):
+    image, brain = control[0], control[1] != OUTSIDE
+    result = shaded(image, brain, SPACING_MM, 3, np.random.default_rng(seed))
+    assert (result[brain].mean(), result[brain].std()) == pytest.approx((0, 1), abs=1e-3)
+    assert np.corrcoef(result[brain], image[brain])[0, 1] < 0.99
+    assert np.corrcoef(*(ndimage.laplace(each)[brain] for each in (result, image)))[0, 1] > 0.99
