@@ -11,13 +11,12 @@ from nnunet_joint.imaging.intensity import network_input
 from nnunet_joint.losses.jaccard import jaccard_distance
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.parsing import Weight
-from nnunet_joint.synthesis.clinical import shaded, with_artefacts
+from nnunet_joint.synthesis.clinical import with_artefacts
 
 
 @dataclass(frozen=True)
 class AugmSettings(Schedule):
     weight: Weight = 0.3
-    shading: Weight = 1.5
     symmetric: bool = False
 
 
@@ -42,7 +41,6 @@ class Augm(Adaptation):
         for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
             brain = data[0] != 0
             degraded = [with_artefacts(image, brain, step.spacing_mm, step.rng) for image in data[present]]
-            degraded = [shaded(image, brain, step.spacing_mm, self.settings.shading, step.rng) for image in degraded]
             copies.append(network_input(np.stack(degraded), brain, present))
         copy = step.logits(as_tensor(np.stack(copies), batch.data), batch.present)
         with torch.set_grad_enabled(self.settings.symmetric):

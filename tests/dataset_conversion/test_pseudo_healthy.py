@@ -62,7 +62,8 @@ def test_killed_run_leaves_the_dataset_usable_and_reruns_finish_it_once(converte
 
     for name, case in derived(raw).items():
         assert case["model_labelled"] == "multi-atlas registration"
-        assert case["subject"] == case["derived_from"] == name.removeprefix("pseudo_healthy_")
+        assert case["derived_from"] == name.removeprefix("pseudo_healthy_")
+        assert case["subject"] == json.loads(description)["joint"]["cases"][case["derived_from"]]["subject"]
         assert (raw / "pseudo_healthy/pictures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         labels, truth = (
             load(raw / "pseudo_healthy/labels" / f"{name}.nii.gz"),

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from support import CPU_PLANS, TRAINER, Shell, load, sources
 
+from nnunet_joint.synthesis.cohort import write_cohort
+
 METHODS = {"_Augm": "augm", "_Adv": "adv", "_SelfEnsembling": "self_ensembling", "_JDOT": "jdot"}
 TERMS = ("augm", "adv", "discriminator", "self_ensembling", "jdot_features", "jdot_labels")
 BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}
@@ -119,12 +121,13 @@ def test_combined_methods_resume_log_their_terms_and_predict_with_the_stock_comm
 
 
 @pytest.mark.parametrize(("layout", "folder"), [("neuromorphometrics", "controls"), ("brats2018", "patients")])
-def test_single_task_adapts_to_unlabelled_scans(shell, tiny_cohort, layout, folder):
-    unlabelled = ("--source", "unlabelled", tiny_cohort / "patients")
+def test_single_task_adapts_to_unlabelled_scans(shell, tiny_cohort, tmp_path, layout, folder):
+    write_cohort(tmp_path / "ward", subjects=3, spacing_mm=7, seed=2)
+    unlabelled = ("--source", "unlabelled", tmp_path / "ward" / "patients")
     shell.run("nnUNetJoint_convert", "-d", 1, "--source", layout, tiny_cohort / folder, *unlabelled)
     plan(shell, "2d")
     output = shell.run(*train_command("_SelfEnsembling", configuration="2d"), settings=ALL)
-    assert "Adapting to 3 scans, such as unlabelled_1000" in output
+    assert "Adapting to 3 scans, such as unlabelled_2000" in output
     assert all(f" {term} " in output for term in ("augm", "self_ensembling", "jdot_labels"))
     assert [path.name[: len(layout)] for path in (fold(shell) / "validation").glob("*.nii.gz")] == [layout]
 
