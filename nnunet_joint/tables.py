@@ -3,7 +3,9 @@
 import codecs
 import csv
 import io
+import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,6 +48,10 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                warnings.warn(
+                    f"{path} is read as Windows-1252. If names come out wrong, save it as UTF-8.", stacklevel=2
+                )
             return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     raise InputError(f"{path} is not text in an encoding that we know. Save it as UTF-8, and a workbook as CSV.")
 
@@ -75,5 +81,6 @@ def read_table(path: Path, column_named: Callable[[str], str], required: Sequenc
 def _row(where: str, header: list[str], line: list[str]) -> Row:
     if any(line[len(header) :]):
         raise InputError(f"{where} has more cells than the header. Put a cell that holds the separator in quotes.")
-    cells = zip(header, line, strict=False)
+    # pandas writes 12 as 12.0 in a column with gaps.
+    cells = zip(header, (re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in line), strict=False)
     return Row(where, {name: cell for name, cell in cells if name and cell.casefold() not in _EMPTY})

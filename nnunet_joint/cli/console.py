@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
+from io import TextIOWrapper
 
 from nnunet_joint.errors import hide_tracebacks
 
@@ -14,6 +15,8 @@ def command(main: Callable[[], None]) -> Callable[[], None]:
     @wraps(main)
     def run() -> None:
         hide_tracebacks()
+        if isinstance(sys.stdout, TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal cannot show.
         warnings.showwarning = lambda message, *_, **__: _warn_once(str(message))
         try:
             main()

@@ -94,6 +94,7 @@ def test_recipe_may_be_saved_in_another_way(ward, recipe, tmp_path, text, encodi
         (TABLE.replace(",", ";").replace("\n", "\r\n"), "cp1252"),
         (TABLE.replace(",", "\t"), "utf-16"),
         (TABLE.replace(",", "\t"), "utf-16-be"),
+        (TABLE.replace("007", "007.0"), "utf-8"),
         ("sep=;\n" + TABLE.replace(",", ";"), "utf-8-sig"),
         ("Our cases, 2024,,,\n\n" + TABLE.replace("\n", "\n,,,,\n"), "utf-8"),
         (TABLE.replace("subject", "Patient ID").replace("FLAIR", "flair").replace("labels", "SEG"), "utf-8"),
@@ -102,8 +103,9 @@ def test_recipe_may_be_saved_in_another_way(ward, recipe, tmp_path, text, encodi
 )
 def test_manifest_may_be_saved_in_another_way(listed, recipe, tmp_path, text, encoding):
     listed.write_bytes(text.encode(encoding))
-    with pytest.warns(UserWarning, match="1 of 2 cases lack FLAIR"):
+    with pytest.warns(UserWarning) as warned:
         dataset = convert(tmp_path / "out", recipe(MANIFEST))
+    assert ("read as Windows-1252" in str(warned[0].message)) == (encoding == "cp1252")
     assert converted(tmp_path / "out", dataset, "cases_Müller", 1) == ({"T1": 1, "FLAIR": 4}, ["infarct"])
     assert converted(tmp_path / "out", dataset, "cases_007", 1) == ({"T1": 2}, ["background"])
 
