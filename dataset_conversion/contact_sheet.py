@@ -29,7 +29,7 @@ def draw_strip(path: Path, title: str, scan: Scan, labels: np.ndarray, dataset: 
     for column, plane in enumerate(("axial", "coronal", "sagittal"), len(dataset.channels)):
         strip.paste(render_slice(scan.images[0], labels, scan, point, plane, _EDGE, colours), (column * _EDGE, LINE))
     ImageDraw.Draw(strip).text((2, 2), title, "yellow", FONT)
-    strip.save(path, compress_level=1)
+    strip.save(path)
 
 
 def write_pages(folder: Path, strips: Sequence[Path], dataset: JointDataset) -> None:

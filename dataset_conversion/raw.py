@@ -28,7 +28,8 @@ def write_case(image_files: list[Path], label_file: Path, scan: Scan, labels: np
     for folder in (image_files[0].parent, label_file.parent):
         folder.mkdir(parents=True, exist_ok=True)
     for channel, path in enumerate(image_files):
-        write_image(path, _compact(scan.images.get(channel, np.zeros(scan.grid.shape, np.uint8))), scan.grid)
+        voxels = _compact(scan.images[channel]) if channel in scan.images else np.zeros(scan.grid.shape, np.uint8, "F")
+        write_image(path, voxels, scan.grid)
     write_image(label_file, labels, scan.grid)
 
 
@@ -88,8 +89,9 @@ class RawDataset:
 
 def _compact(voxels: np.ndarray) -> np.ndarray:
     """As int16 where that loses nothing."""
-    if voxels.dtype.kind == "f" and np.abs(voxels).max() < 2**15:
-        whole = voxels.astype(np.int16)
+    if voxels.dtype.kind == "f":
+        with np.errstate(invalid="ignore"):
+            whole = voxels.astype(np.int16)
         if np.array_equal(whole, voxels):
             return whole
     return voxels

@@ -17,7 +17,7 @@ from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.imaging.formats import Volume, as_labels, read_volumes
 from nnunet_joint.imaging.harmonise import Harmonised, harmonise, has_skull
-from nnunet_joint.imaging.scan import Scan, as_scan, bounding_box, labels_onto
+from nnunet_joint.imaging.scan import Scan, as_scan, labels_onto
 
 # The share of a class on one side of the brain's centre at which it counts as that side's.
 _ONE_SIDED = 0.9
@@ -114,14 +114,17 @@ def _by_channel(volumes: Mapping[str, Volume], channels: Sequence[str]) -> dict[
 
 
 def _mapped(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volume:
-    labelling = origin.labelling
-    labels = _binary(volume.voxels) if labelling.mask else as_labels(volume.voxels, volume.path)
+    labelling, voxels = origin.labelling, volume.voxels.T
+    # Most voxels are 0, and one of them stands for all.
+    marked = voxels != 0
+    stored = np.append(voxels[marked], np.zeros(int(not marked.all()), voxels.dtype))
+    labels = _binary(stored) if labelling.mask else as_labels(stored, volume.path)
     meaning = dict.fromkeys(labelling.background, 0)
     meaning |= {value: numbers[name] for name, values in labelling.classes.items() for value in values}
     doubtful = (values for name, values in labelling.doubtful.items() if name in numbers)
     meaning |= {value: numbers["ignore"] for values in (labelling.ignore, *doubtful) for value in values}
-    flat, low, high = labels.ravel("K"), int(labels.min()), int(labels.max())
-    found = (np.flatnonzero(np.bincount(flat)) if low >= 0 and high <= max(meaning) else np.unique(flat)).tolist()
+    low, high = int(labels.min()), int(labels.max())
+    found = (np.flatnonzero(np.bincount(labels)) if low >= 0 and high <= max(meaning) else np.unique(labels)).tolist()
     if unknown := [value for value in found if value not in meaning]:
         raise InputError(
             f"{volume.path} holds label {', '.join(map(str, unknown[:5]))}, which {origin.kind} does not have "
@@ -130,7 +133,9 @@ def _mapped(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volum
     if origin.role == "tissue" and not any(meaning[value] for value in found):
         raise InputError(f"{volume.path} holds no tissue label. Give the case's label map, or move the case out.")
     table = np.array([meaning.get(value, 0) for value in range(high + 1)], np.min_scalar_type(len(numbers)))
-    return replace(volume, voxels=table.take(labels.T).T)
+    mapped = np.full(voxels.shape, table[labels[-1]])
+    mapped[marked] = table.take(labels[: np.count_nonzero(marked)])
+    return replace(volume, voxels=mapped.T)
 
 
 def _binary(voxels: np.ndarray) -> np.ndarray:
@@ -152,7 +157,7 @@ def _drawn_on(labels: Volume, images: Mapping[int, Volume], origin: Origin, chan
 
 
 def _digest(scan: Scan) -> str:
-    inside = scan.grid.to_canonical(scan.images[0][bounding_box(scan.brain)])
+    inside = scan.grid.to_canonical(scan.images[0])[scan.canonical_box]
     return hashlib.blake2b(np.ascontiguousarray(inside[:, ::2, ::2]) + np.float32(0)).hexdigest()
 
 

@@ -23,7 +23,7 @@ class Staging:
     notes: Path
 
     def picture(self, case: str) -> Path:
-        return self.notes / f"{case}.png"
+        return self.notes / f"{case}.ppm"
 
     def finished(self, case: str, stamp: str) -> list[str] | None:
         """What was done to a case, if it is converted from these very inputs."""

@@ -10,6 +10,7 @@ from dataset_conversion.layouts import layout_names
 from nnunet_joint.cli.console import command, count, table
 from nnunet_joint.cores import usable_cores
 from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.memory import keep_freed_memory
 
 if TYPE_CHECKING:
     from dataset_conversion.convert import Plan
@@ -92,6 +93,7 @@ def main() -> None:
 
     from dataset_conversion.convert import check, dataset_folder, write
 
+    keep_freed_memory(in_threads=True)
     recipe = _recipe(arguments)
     target = None if arguments.dry_run else dataset_folder(arguments.d, recipe, overwrite=arguments.overwrite)
     plan = check(recipe, arguments.np)

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+import cc3d
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
 
 from nnunet_joint.dataset.colours import Colour
 from nnunet_joint.imaging.scan import Scan, bounding_box
@@ -18,15 +18,17 @@ _OPACITY = 0.55
 
 def focus_of(labels: np.ndarray, lesions: Sequence[int], scan: Scan) -> tuple[int, ...]:
     """A canonical voxel well inside the largest lesion, or else just off the brain's centre."""
-    mask = scan.grid.to_canonical(np.isin(np.arange(int(labels.max()) + 1), lesions).take(labels.T).T)
+    mask = np.zeros_like(labels, bool)
+    for label in lesions:
+        mask |= labels == label
+    mask = scan.grid.to_canonical(mask)
     if not mask.any():
-        box = bounding_box(scan.grid.to_canonical(scan.brain))
         return tuple(
             int(side.start + share * (side.stop - side.start))
-            for side, share in zip(box, (0.55, 0.5, 0.56), strict=True)
+            for side, share in zip(scan.canonical_box, (0.55, 0.5, 0.56), strict=True)
         )
     box = bounding_box(mask)
-    parts, _ = ndimage.label(mask[box])
+    parts = cc3d.connected_components(mask[box], connectivity=6)
     voxels = np.argwhere(parts == 1 + np.bincount(parts.ravel())[1:].argmax())
     nearest = voxels[np.square(voxels - voxels.mean(axis=0)).sum(axis=1).argmin()]
     return tuple(int(side.start + index) for side, index in zip(box, nearest, strict=True))
@@ -43,12 +45,12 @@ def render_slice(
 ) -> Image.Image:
     """A square of `edge` pixels through a canonical `point`. `colours` are those of the labels from 1 on."""
     (axis, sides), grid = PLANES[plane], scan.grid
-    box, spacing_mm = bounding_box(grid.to_canonical(scan.brain)), grid.canonical_spacing_mm
+    box, spacing_mm = scan.canonical_box, grid.canonical_spacing_mm
     extents_mm = [(side.stop - side.start) * step for side, step in zip(box, spacing_mm, strict=True)]
     height, width = (max(1, round(0.94 * edge * each / max(extents_mm))) for each in np.delete(extents_mm, axis))
     cut: list[int | slice] = [*box[:axis], point[axis], *box[axis + 1 :]]
     grey = grid.to_canonical(image)[tuple(cut)][::-1]
-    sample = grid.to_canonical(image)[box][::3, ::3, ::3]
+    sample = grid.to_canonical(image)[box][::4, ::4, ::4]
     darkest, brightest = np.percentile(sample[sample != 0], (0.5, 99.5)) if sample.any() else (0, 1)
     darkest = min(darkest, 0)
     scaled = (255 * (grey - darkest) / max(brightest - darkest, 1e-30)).clip(0, 255) * (grey != 0)

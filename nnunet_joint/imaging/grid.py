@@ -1,11 +1,11 @@
 """Where voxels lie in the scanner, and how to move them from one grid to another."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 from nibabel import orientations
-from scipy import ndimage
 
 # Grids that differ by less than this, in voxels, differ by rounding in their headers.
 _TOLERANCE = 0.02
@@ -25,6 +25,10 @@ class Grid:
     affine: np.ndarray
     space: int = 1
 
+    @cached_property
+    def _orientation(self) -> np.ndarray:
+        return orientations.io_orientation(self.affine)
+
     @property
     def spacing_mm(self) -> np.ndarray:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
@@ -32,7 +36,7 @@ class Grid:
     @property
     def canonical_spacing_mm(self) -> list[float]:
         """In the axis order of `to_canonical`, without the noise of a header's float32."""
-        file_axes = np.argsort(orientations.io_orientation(self.affine)[:, 0])[::-1]
+        file_axes = np.argsort(self._orientation[:, 0])[::-1]
         return [round(float(self.spacing_mm[axis]), 5) for axis in file_axes]
 
     @property
@@ -57,10 +61,10 @@ class Grid:
 
     def to_canonical(self, voxels: np.ndarray) -> np.ndarray:
         """Flip and swap axes so that they run, as nearly as they can, to superior, anterior and right."""
-        return orientations.apply_orientation(voxels, orientations.io_orientation(self.affine)).T
+        return orientations.apply_orientation(voxels, self._orientation).T
 
     def from_canonical(self, voxels: np.ndarray) -> np.ndarray:
-        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), orientations.io_orientation(self.affine))
+        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
         return orientations.apply_orientation(voxels.T, back)
 
 
@@ -73,6 +77,8 @@ def resample(voxels: np.ndarray, source: Grid, target: Grid, *, labels: bool = F
 
     Voxels are copied exactly where the grids differ only by cropping, padding, flips or axis order.
     """
+    if source.shape == target.shape and np.array_equal(source.affine, target.affine):
+        return voxels
     mapping = np.linalg.solve(source.affine, target.affine)
     whole = np.round(mapping)
     corners = np.array([(*corner, 1) for corner in product(*((0, size) for size in target.shape))]).T
@@ -80,6 +86,8 @@ def resample(voxels: np.ndarray, source: Grid, target: Grid, *, labels: bool = F
         if source.shape == target.shape and np.array_equal(whole, np.eye(4)):
             return voxels
         mapping, labels = whole, True
+    from scipy import ndimage  # Slow to import, and most files are aligned already.
+
     return ndimage.affine_transform(
         voxels, mapping, output_shape=target.shape, order=0 if labels else 1, mode="grid-constant"
     )

@@ -1,13 +1,12 @@
 """NIfTI files, however they were saved, to arrays with a grid, and back."""
 
-import gzip
 import math
-import zlib
 from pathlib import Path
 from typing import IO
 
 import nibabel
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
@@ -34,23 +33,27 @@ def read_nifti(path: Path, *, series: bool = False) -> tuple[np.ndarray, Grid]:
         with path.open("rb") as file:
             compressed = file.read(2) == b"\x1f\x8b"
             file.seek(0)
-            return _decode(gzip.open(file) if compressed else file, path, series)  # type: ignore[arg-type]
+            return _decode(igzip.open(file) if compressed else file, path, series)
     except InputError:
         raise
     except EOFError:
         raise InputError(f"{path} ends early ({path.stat().st_size:,} bytes). Copy the file again.") from None
-    except (OSError, zlib.error, HeaderDataError, WrapStructError, ValueError) as error:
+    except (OSError, isal_zlib.error, HeaderDataError, WrapStructError, ValueError) as error:
         raise InputError(f"{path} is damaged ({str(error).splitlines()[0]}). Copy the file again.") from None
 
 
 def write_image(path: Path, voxels: np.ndarray, grid: Grid) -> None:
-    image = nibabel.Nifti1Image(voxels, grid.affine)
-    image.set_sform(grid.affine, code=grid.space)
-    image.set_qform(grid.affine, code=grid.space)
-    image.header.set_xyzt_units("mm")
-    content = image.to_bytes()
+    header = nibabel.Nifti1Header(endianness=voxels.dtype.str[0].replace("|", "<"))
+    header.set_data_dtype(voxels.dtype)
+    header.set_data_shape(voxels.shape)
+    header.set_data_offset(header.single_vox_offset)
+    header.set_slope_inter(1, 0)
+    header.set_sform(grid.affine, code=grid.space)
+    header.set_qform(grid.affine, code=grid.space)
+    header.set_xyzt_units("mm")
+    content = header.binaryblock.ljust(header.single_vox_offset, b"\0") + voxels.tobytes("F")
     with written_atomically(path) as temporary:
-        temporary.write_bytes(gzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)
+        temporary.write_bytes(igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)
 
 
 def _decode(stream: IO[bytes], path: Path, series: bool) -> tuple[np.ndarray, Grid]:

@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
+import cc3d
 import numpy as np
-from scipy import ndimage
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import Volume, read_labels, read_volume
@@ -25,6 +26,11 @@ class Scan:
     brain: np.ndarray
     grid: Grid
 
+    @cached_property
+    def canonical_box(self) -> tuple[slice, ...]:
+        """Around the brain."""
+        return bounding_box(self.grid.to_canonical(self.brain))
+
 
 def read_scan(files: Mapping[int, Path]) -> Scan:
     """Read a case's files by channel."""
@@ -34,16 +40,19 @@ def read_scan(files: Mapping[int, Path]) -> Scan:
 def as_scan(volumes: Mapping[int, Volume]) -> Scan:
     """Channel 0 sets the grid and the brain mask; a blank volume counts as absent."""
     shared, grid = with_zero_outside(volumes[0].voxels), volumes[0].grid
-    if not shared.any():
+    if not (seen := shared != 0).any():
         raise InputError(f"{volumes[0].path} is blank, but every case needs this modality. Give the scan itself.")
-    brain = filled(shared != 0)
+    brain = filled(seen)
     images = {0: shared}
     for channel, volume in sorted(volumes.items())[1:]:
         voxels = with_zero_outside(volume.voxels)
-        if not voxels.any():
+        aligned = resample(voxels, volume.grid, grid)
+        seen = aligned != 0
+        covered = np.count_nonzero(seen & brain)
+        if not covered and not voxels.any():
             continue
-        images[channel] = resample(voxels, volume.grid, grid) * brain
-        coverage = np.count_nonzero(images[channel] != 0) / np.count_nonzero(brain)
+        images[channel] = aligned if covered == np.count_nonzero(seen) else aligned * brain
+        coverage = covered / np.count_nonzero(brain)
         if coverage < _FULL_COVERAGE:
             fault = f"{volume.path} covers {coverage:.0%} of the brain in {volumes[0].path.name}."
             if coverage < _LEAST_COVERAGE:
@@ -71,20 +80,25 @@ def labels_onto(labels: Volume, grid: Grid) -> np.ndarray:
 
 def with_zero_outside(voxels: np.ndarray) -> np.ndarray:
     """A stripped scan that was rescaled or z-scored has another constant than 0 around the brain. Subtract it."""
-    faces = np.concatenate([np.moveaxis(voxels, axis, 0)[side].ravel() for axis in range(3) for side in (0, -1)])
+    faces = np.concatenate([np.moveaxis(voxels, axis, 0)[side].ravel("K") for axis in range(3) for side in (0, -1)])
+    if np.mean(faces == 0) > 0.5:
+        return voxels
     outside = np.partition(faces, faces.size // 2)[faces.size // 2]
-    return voxels - outside if outside != 0 and np.mean(faces == outside) > 0.5 else voxels
+    return voxels - outside if np.mean(faces == outside) > 0.5 else voxels
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     """Of a 3D mask that is not empty."""
-    extents = (np.flatnonzero(mask.any(others)) for others in ((1, 2), (0, 2), (0, 1)))
+    if abs(mask.strides[0]) < abs(mask.strides[2]):
+        return bounding_box(mask.T)[::-1]
+    shadow = mask.any(0)
+    extents = map(np.flatnonzero, (mask.any((1, 2)), shadow.any(1), shadow.any(0)))
     return tuple(slice(int(extent[0]), int(extent[-1]) + 1) for extent in extents)
 
 
 def filled(mask: np.ndarray) -> np.ndarray:
-    """As SciPy's binary_fill_holes, which takes ten times as long."""
+    """As SciPy's binary_fill_holes, which is many times slower."""
     box, result = bounding_box(mask), np.zeros_like(mask)
-    gaps, _ = ndimage.label(np.pad(~mask[box], 1, constant_values=True))
+    gaps = cc3d.connected_components(np.pad(~mask[box], 1, constant_values=True), connectivity=6)
     result[box] = gaps[1:-1, 1:-1, 1:-1] != gaps[0, 0, 0]
     return result

@@ -1,11 +1,9 @@
 """What to do differently on a GPU and on a CPU."""
 
-import ctypes
-import platform
-
 import torch
 
 from nnunet_joint.cores import usable_cores
+from nnunet_joint.memory import keep_freed_memory
 from nnunet_joint.training.settings import Precision
 
 
@@ -27,13 +25,4 @@ def autocast_type(precision: Precision, device: torch.device) -> torch.dtype | N
 def tune_for_cpu() -> None:
     # nnU-Net asks for a thread on each of the machine's cores.
     torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
-    _keep_freed_memory()
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning each large tensor to the system, which costs a page fault per 4 kB in every step."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, most_mapped_blocks = -1, -4
-        libc = ctypes.CDLL(None)
-        libc.mallopt(most_mapped_blocks, 0)
-        libc.mallopt(trim_threshold, 2**31 - 1)
+    keep_freed_memory()

@@ -1,4 +1,5 @@
 import gzip
+from itertools import permutations
 
 import nibabel
 import numpy as np
@@ -10,7 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import read_image
-from nnunet_joint.imaging.scan import filled
+from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.imaging.nifti import write_image
+from nnunet_joint.imaging.scan import bounding_box, filled
 
 VOXELS = np.random.default_rng(0).integers(1, 999, (9, 10, 11)).astype(np.int16)
 AFFINE = nibabel.affines.from_matvec(Rotation.from_rotvec([0.1, 0.2, -0.1]).as_matrix() * [1, 2, 3], [5, -7, 9])
@@ -76,3 +79,30 @@ def test_forms_that_differ_by_half_a_turn_disagree_on_left_and_right(tmp_path):
 def test_holes_are_filled_as_scipy_fills_them(seed):
     mask = np.pad(np.random.default_rng(seed).random((9, 8, 7)) < 0.7, seed % 3)
     np.testing.assert_array_equal(filled(mask), ndimage.binary_fill_holes(mask))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", ">i2", "u2", "i4", "f4"])
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_other_libraries_read_what_we_write(tmp_path, name, dtype):
+    voxels = VOXELS.astype(dtype)[::-1]
+    write_image(tmp_path / name, voxels, Grid(voxels.shape, AFFINE))
+    image = nibabel.load(tmp_path / name)
+    np.testing.assert_array_equal(image.dataobj, voxels)
+    np.testing.assert_allclose([image.get_sform(), image.get_qform()], [AFFINE, AFFINE], atol=1e-5)
+    np.testing.assert_array_equal(sitk.GetArrayFromImage(sitk.ReadImage(tmp_path / name)).T, voxels)
+
+
+@pytest.mark.parametrize("cut", [100, 400, 1500])
+@pytest.mark.parametrize("padding", [0, 512])
+def test_gzip_in_blocks_as_parallel_compressors_write_it(tmp_path, cut, padding):
+    content = nibabel.Nifti1Image(VOXELS, AFFINE).to_bytes()
+    (tmp_path / "a.nii.gz").write_bytes(gzip.compress(content[:cut]) + gzip.compress(content[cut:]) + bytes(padding))
+    np.testing.assert_array_equal(read_image(tmp_path / "a.nii.gz")[0], VOXELS)
+
+
+@pytest.mark.parametrize("axes", list(permutations(range(3))))
+def test_bounding_box_in_any_memory_order(axes):
+    mask = np.zeros(VOXELS.shape, np.uint8)
+    mask[2, 7, 3] = mask[5, 1, 9] = 1
+    view = mask.transpose(axes)[::-1]
+    assert bounding_box(view != 0) == ndimage.find_objects(view)[0]
