@@ -6,7 +6,8 @@ from typing import IO
 
 import nibabel
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
+from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
@@ -38,7 +39,7 @@ def read_nifti(path: Path, *, series: bool = False) -> tuple[np.ndarray, Grid]:
         raise
     except EOFError:
         raise InputError(f"{path} ends early ({path.stat().st_size:,} bytes). Copy the file again.") from None
-    except (OSError, isal_zlib.error, HeaderDataError, WrapStructError, ValueError) as error:
+    except (OSError, IsalError, HeaderDataError, WrapStructError, ValueError) as error:  # type: ignore[misc]
         raise InputError(f"{path} is damaged ({str(error).splitlines()[0]}). Copy the file again.") from None
 
 

@@ -91,7 +91,7 @@ def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     """Of a 3D mask that is not empty."""
     if abs(mask.strides[0]) < abs(mask.strides[2]):
         return bounding_box(mask.T)[::-1]
-    shadow = mask.any(0)
+    shadow = np.logical_or.reduce(mask)
     extents = map(np.flatnonzero, (mask.any((1, 2)), shadow.any(1), shadow.any(0)))
     return tuple(slice(int(extent[0]), int(extent[-1]) + 1) for extent in extents)
 
