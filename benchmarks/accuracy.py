@@ -51,6 +51,9 @@ ROWS = {
     "adv": Row("nnUNetTrainerJSTABL_Adv"),
     "self_ensembling": Row("nnUNetTrainerJSTABL_SelfEnsembling"),
     "jdot": Row("nnUNetTrainerJSTABL_JDOT"),
+    "highres": Row("nnUNetTrainerJSTABL_HighRes"),
+    "pipeline": Row("nnUNetTrainerJointPipeline"),
+    "meta": Row("nnUNetTrainerJointMeta"),
     "pseudo_healthy": Row("nnUNetTrainerJSTABL", dataset_id=PSEUDO_HEALTHY_ID),
     "stock": Row(
         "nnUNetTrainerStockShort",

@@ -1,6 +1,6 @@
 """The one place that hooks into nnU-Net.
 
-A .pth file calls `install` when Python starts. Four functions of nnU-Net are then wrapped, in memory, as their
+A .pth file calls `install` when Python starts. A few functions of nnU-Net are then wrapped, in memory, as their
 modules are imported. Each wrapper passes a call straight on unless it concerns one of our classes.
 
 Every Python process of the environment runs this module, so it imports only what the interpreter has loaded already.
@@ -28,8 +28,10 @@ _CLASSES = {
     "JointPlannerCPU": ("nnunetv2.experiment_planning", "planning.cpu"),
     **{
         f"nnUNetTrainerJSTABL{variant}": ("nnunetv2.training.nnUNetTrainer", "training.trainers.jstabl")
-        for variant in ("", "_Augm", "_Adv", "_SelfEnsembling", "_JDOT")
+        for variant in ("", "_Augm", "_Adv", "_SelfEnsembling", "_JDOT", "_HighRes")
     },
+    "nnUNetTrainerJointPipeline": ("nnunetv2.training.nnUNetTrainer", "training.trainers.pipeline"),
+    "nnUNetTrainerJointMeta": ("nnunetv2.training.nnUNetTrainer", "training.trainers.meta"),
 }
 
 
@@ -63,13 +65,37 @@ def _score_folder(stock: "Function") -> "Function":
     return wrapper
 
 
+def _our_network(network: "Any") -> "Any":
+    """Ours, under the wrappers of DDP and torch.compile. None for any other network."""
+    return next((each for each in network.modules() if type(each).__module__.startswith("nnunet_joint.")), None)
+
+
 def _load_pretrained(stock: "Function") -> "Function":
     def wrapper(network: "Any", fname: str, *args: "Any", **kwargs: "Any") -> "Any":
-        for module in network.modules():
-            if type(module).__module__ == "nnunet_joint.networks.hetero_modal":
-                transfer = _load("training.pretrained", "transfer_weights")
-                return transfer(module, fname, lambda target: stock(target, fname, *args, **kwargs))
-        return stock(network, fname, *args, **kwargs)
+        if (ours := _our_network(network)) is None:
+            return stock(network, fname, *args, **kwargs)
+        return _load("training.pretrained", "transfer_weights")(ours, fname)
+
+    return wrapper
+
+
+def _predict_scan(stock: "Function") -> "Function":
+    def wrapper(predictor: "Any", input_image: "Any") -> "Any":
+        network = _our_network(predictor.network)
+        if not hasattr(network, "support"):
+            return stock(predictor, input_image)
+        predict = _load("inference.adaptation", "predict_adapted")
+        return predict(predictor, network, input_image, lambda: stock(predictor, input_image))
+
+    return wrapper
+
+
+def _name_cases(stock: "Function") -> "Function":
+    def wrapper(predictor: "Any", data_iterator: "Any", *args: "Any", **kwargs: "Any") -> "Any":
+        # nnU-Net shuts down iterators of another type itself, and has to recognise them for that.
+        if hasattr(_our_network(predictor.network), "support") and not hasattr(data_iterator, "_finish"):
+            data_iterator = _load("inference.current_case", "named")(data_iterator)
+        return stock(predictor, data_iterator, *args, **kwargs)
 
     return wrapper
 
@@ -87,20 +113,31 @@ def _list_inputs(stock: "Function") -> "Function":
     return wrapper
 
 
-# Module of nnU-Net: (its class or None, function, wrapper).
+# Module of nnU-Net: (its class or None, {function: wrapper}).
 _HOOKS = {
-    "nnunetv2.utilities.find_class_by_name": (None, "recursive_find_python_class", _find_class),
-    "nnunetv2.evaluation.evaluate_predictions": (None, "compute_metrics_on_folder", _score_folder),
-    "nnunetv2.run.load_pretrained_weights": (None, "load_pretrained_weights", _load_pretrained),
-    "nnunetv2.inference.predict_from_raw_data": ("nnUNetPredictor", "_manage_input_and_output_lists", _list_inputs),
+    "nnunetv2.utilities.find_class_by_name": (None, {"recursive_find_python_class": _find_class}),
+    "nnunetv2.evaluation.evaluate_predictions": (None, {"compute_metrics_on_folder": _score_folder}),
+    "nnunetv2.run.load_pretrained_weights": (None, {"load_pretrained_weights": _load_pretrained}),
+    "nnunetv2.inference.predict_from_raw_data": (
+        "nnUNetPredictor",
+        {
+            "_manage_input_and_output_lists": _list_inputs,
+            "predict_from_data_iterator": _name_cases,
+            "predict_sliding_window_return_logits": _predict_scan,
+        },
+    ),
 }
 
 
 def _wrap(module: "ModuleType") -> None:
+    class_name, wrappers = _HOOKS[module.__name__]
+    for name, make_wrapper in wrappers.items():
+        _replace(getattr(module, class_name, None) if class_name else module, name, make_wrapper)
+
+
+def _replace(owner: object, name: str, make_wrapper: "Function") -> None:
     from functools import wraps
 
-    class_name, name, make_wrapper = _HOOKS[module.__name__]
-    owner = getattr(module, class_name, None) if class_name else module
     stock = getattr(owner, name, None)
     if stock is None:  # An nnU-Net that we do not support must still import.
         return

@@ -11,7 +11,7 @@ from nnunet_joint.adaptation.method import Adaptation, Schedule
 from nnunet_joint.adaptation.step import Step
 from nnunet_joint.adaptation.voxels import draw, values_at
 from nnunet_joint.losses.objectives import Terms
-from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.networks.joint import JointNetwork
 from nnunet_joint.parsing import Share, Weight
 
 _VOXELS = 1024
@@ -40,7 +40,7 @@ class Adv(Adaptation):
 
     settings: AdvSettings
 
-    def __init__(self, network: HeteroModalUNet, settings: AdvSettings) -> None:
+    def __init__(self, network: JointNetwork, settings: AdvSettings) -> None:
         super().__init__(network, settings)
         # A seed of its own leaves the run's random numbers alone, and makes all processes start alike.
         with torch.random.fork_rng(devices=[]):

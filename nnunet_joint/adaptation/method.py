@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from nnunet_joint.adaptation.step import Step
 from nnunet_joint.losses.objectives import Terms
-from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.networks.joint import JointNetwork
 from nnunet_joint.parsing import Share, Weight
 
 
@@ -33,7 +33,7 @@ class Adaptation(nn.Module):
 
     needs_targets: ClassVar[bool] = True
 
-    def __init__(self, network: HeteroModalUNet, settings: Schedule) -> None:
+    def __init__(self, network: JointNetwork, settings: Schedule) -> None:
         super().__init__()
         self.settings = settings
 

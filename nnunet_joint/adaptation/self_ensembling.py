@@ -15,7 +15,7 @@ from nnunet_joint.adaptation.step import Step, as_tensor
 from nnunet_joint.imaging.intensity import network_input
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import Terms
-from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.networks.joint import JointNetwork
 from nnunet_joint.parsing import Share, Weight
 from nnunet_joint.synthesis.artefacts import blur
 from nnunet_joint.synthesis.clinical import shaded
@@ -50,7 +50,7 @@ class SelfEnsembling(Adaptation):
     settings: SelfEnsemblingSettings
     averaged: Tensor
 
-    def __init__(self, network: HeteroModalUNet, settings: SelfEnsemblingSettings) -> None:
+    def __init__(self, network: JointNetwork, settings: SelfEnsemblingSettings) -> None:
         super().__init__(network, settings)
         self.teacher = deepcopy(network).requires_grad_(False)
         self.register_buffer("averaged", torch.tensor(0))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nnunet_joint.adaptation.voxels import dilated
 from nnunet_joint.losses.batch import Batch, Pass
-from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.networks.joint import JointNetwork
 
 _LESION_MARGIN_MM = 6.0
 
@@ -27,7 +27,7 @@ class Step:
         total: The number of steps in the run.
     """
 
-    network: HeteroModalUNet
+    network: JointNetwork
     autocast: Callable[[], AbstractContextManager[Any]]
     labelled: Batch
     result: Pass
@@ -37,7 +37,7 @@ class Step:
     total: int
     rng: np.random.Generator
 
-    def logits(self, data: Tensor, present: Tensor, network: HeteroModalUNet | None = None) -> Tensor:
+    def logits(self, data: Tensor, present: Tensor, network: JointNetwork | None = None) -> Tensor:
         """A further pass, through the network in training unless another is given."""
         with self.autocast():
             return (network or self.network)(data, present)[0].float()
@@ -82,12 +82,12 @@ class Step:
 def _lesions(batch: Batch, logits: Callable[[], Tensor]) -> Tensor:
     """Boolean (batch, *space): lesions as labelled, and as predicted for the classes that no label shows."""
     truth = batch.truth
-    found = truth.lesion[truth.index()] & truth.certain()
+    found = truth.lesions()
     unknown = truth.lesion & ~truth.known
     if unknown.any():
         predicted = logits().detach().flatten(2).max(1).indices
-        found = found | unknown.gather(1, predicted)[:, None]
-    return found.view_as(truth.labels) & batch.brain
+        found = found | unknown.gather(1, predicted).view_as(found)
+    return found & batch.brain
 
 
 def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:

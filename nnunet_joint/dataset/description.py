@@ -91,6 +91,13 @@ class JointDataset:
     def with_role(self, role: Role, cases: Iterable[str]) -> list[str]:
         return [case for case in cases if self.source_of(case).role == role]
 
+    def lacking_tissue(self, cases: Iterable[str]) -> list[str]:
+        """The patients with a tissue that no label shows."""
+        tissues = self.labels_of("tissue")
+        return [
+            case for case in self.with_role("lesion", cases) if not all(self.known_classes(case)[t] for t in tissues)
+        ]
+
     def is_derived(self, case: str) -> bool:
         return self.joint.cases[case].derived_from is not None
 

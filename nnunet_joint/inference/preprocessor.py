@@ -8,10 +8,16 @@ from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.intensity import standardise
+from nnunet_joint.inference.current_case import NAME, UNNAMED
 
 
 class JointPreprocessor(DefaultPreprocessor):
     """nnU-Net's preprocessing, then the standardisation that training applies to each patch."""
+
+    def run_case(self, image_files: list[str], *args: Any, **kwargs: Any) -> Any:
+        result = super().run_case(image_files, *args, **kwargs)
+        NAME.set(image_files[0])
+        return result
 
     def run_case_npy(
         self,
@@ -22,6 +28,7 @@ class JointPreprocessor(DefaultPreprocessor):
         configuration_manager: ConfigurationManager,
         dataset_json: dict[str, Any],
     ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        NAME.set(UNNAMED)
         channels = len(configuration_manager.normalization_schemes)
         if len(data) > channels:
             raise InputError(f"The scan has {len(data)} channels and the model {channels}. Leave the others out.")

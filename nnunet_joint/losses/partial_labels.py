@@ -38,6 +38,29 @@ class PartialLabels:
         """Boolean (batch,): the samples with tissue classes that no label shows."""
         return (self.tissue & ~self.known).any(1)
 
+    @property
+    def shows_tissue(self) -> Tensor:
+        """Boolean (batch,): the samples with labels of any tissue."""
+        return (self.tissue & self.known).any(1)
+
+    def of_tissue(self) -> "PartialLabels":
+        """For a network whose classes are background and the tissues. What lies under a lesion is not scored."""
+        return self._among(~self.lesion, others=len(self.tissue))
+
+    def of_lesions(self) -> "PartialLabels":
+        """For a network whose classes are background and the lesions. Tissue is true background to it."""
+        return self._among(~self.tissue, others=-1)
+
+    def _among(self, kept: Tensor, others: int) -> "PartialLabels":
+        classes = len(kept)
+        table = torch.cat([torch.where(kept, kept.cumsum(0) - 1, others), self.labels.new_tensor([classes])])
+        labels = torch.where(self.labels < 0, self.labels, table[self.labels.clamp(0, classes)])
+        return PartialLabels(labels, self.known[:, kept], self.tissue[kept], self.lesion[kept])
+
+    def lesions(self) -> Tensor:
+        """Boolean (batch, *space): the voxels that are labelled as a lesion."""
+        return (self.lesion[self.index()] & self.certain()).view_as(self.labels)
+
     def scored(self) -> Tensor:
         """Boolean (batch, 1, voxel): all but the ignored voxels."""
         return self.labels.flatten(1)[:, None] < len(self.tissue)

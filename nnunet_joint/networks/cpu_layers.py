@@ -28,7 +28,6 @@ class _InstanceNorm(torch.autograd.Function):
         return y
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         x, weight, mean, inverse_std = ctx.saved_tensors
         samples = [
@@ -64,7 +63,7 @@ class FastConv3d(nn.Conv3d):
             return functional.linear(x.movedim(1, -1), self.weight.flatten(1), self.bias).movedim(-1, 1)
         # A few predictions would not earn back the seconds that compiling takes.
         if self.training and winograd.suits(self, x) and winograd.compiled():
-            return winograd.convolution(x, self.weight, self.bias)
+            return winograd.convolution(x, self.weight, self.bias, self.dilation[0])
         # PyTorch gives a batch of one small volume, as in prediction, to a kernel that is up to nine times slower.
         if len(x) == 1 and torch.backends.mkldnn.is_available():
             return torch.ops.aten.mkldnn_convolution(

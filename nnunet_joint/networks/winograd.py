@@ -52,9 +52,11 @@ def compiled() -> ctypes.CDLL | None:
 
 def suits(layer: nn.Conv3d, x: Tensor) -> bool:
     """Whether `convolution` can stand in for the layer on this float32 CPU tensor, and is the faster."""
-    pairs = layer.in_channels * layer.out_channels
+    pairs, step = layer.in_channels * layer.out_channels, layer.dilation[0]
     return (
-        (layer.kernel_size, layer.stride, layer.padding, layer.dilation) == ((3, 3, 3), *[(1, 1, 1)] * 3)
+        (layer.kernel_size, layer.stride) == ((3, 3, 3), (1, 1, 1))
+        and layer.padding == layer.dilation == (step,) * 3
+        and all(length % step == 0 for length in x.shape[2:])
         and (layer.groups, layer.out_channels % _OUTPUT_STEP) == (1, 0)
         and layer.in_channels > 1
         and (x.ndim, x.shape[1], x.dtype, layer.weight.dtype) == (5, layer.in_channels, torch.float32, torch.float32)
@@ -62,40 +64,69 @@ def suits(layer: nn.Conv3d, x: Tensor) -> bool:
     )
 
 
-def convolution(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """`conv3d` with padding 1, channels last. It differs by rounding, about 10⁻⁵ of the result's spread."""
-    y = _Convolution.apply(x, weight)
+def convolution(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int = 1) -> Tensor:
+    """`conv3d` that keeps the size, channels last. It differs by rounding, about 10⁻⁵ of the result's spread."""
+    y = _Convolution.apply(x, weight) if dilation == 1 else _dilated(x, weight, dilation)
     return y if bias is None else y + bias.view(-1, 1, 1, 1)
 
 
+def _dilated(x: Tensor, weight: Tensor, step: int) -> Tensor:
+    """A dilated convolution is a plain one on each of the interleaved grids."""
+    batch, channels, *space = x.shape
+    depth, height, width = (length // step for length in space)
+    grids = x.movedim(1, -1).reshape(batch, depth, step, height, step, width, step, channels)
+    grids = grids.permute(0, 2, 4, 6, 1, 3, 5, 7).reshape(-1, depth, height, width, channels)
+    y = _Convolution.apply(grids.movedim(-1, 1), weight).movedim(1, -1)
+    y = y.reshape(batch, step, step, step, depth, height, width, -1).permute(0, 4, 1, 5, 2, 6, 3, 7)
+    return y.reshape(batch, *space, -1).movedim(-1, 1)
+
+
 class _Convolution(torch.autograd.Function):
+    """This and `_Correlation` are bilinear, and each other's derivatives. So gradients of any order are as fast."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
+        ctx.save_for_backward(x, weight)
         voxels = _padded(x.movedim(1, -1), _INPUT_STEP)
-        ctx.save_for_backward(voxels, weight)
-        return _convolve(voxels, weight)
+        taps = _padded(_padded(weight.permute(2, 3, 4, 0, 1), _INPUT_STEP).transpose(3, 4), _OUTPUT_STEP)
+        y = voxels.new_empty(*voxels.shape[:-1], taps.shape[-1])
+        _run("convolve", voxels, _weight_transform() @ taps.view(27, -1), y, taps.shape[-1])
+        return y.movedim(-1, 1)[:, : len(weight)]
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        voxels, weight = ctx.saved_tensors
-        gradient, (outputs, inputs) = gradient.movedim(1, -1).contiguous(), weight.shape[:2]
-        of_x = of_weight = None
-        if ctx.needs_input_grad[0]:
-            of_x = _convolve(gradient, weight.transpose(0, 1).flip(2, 3, 4))[:, :inputs]
-        if ctx.needs_input_grad[1]:
-            sums = voxels.new_zeros(torch.get_num_threads(), _POINTS, voxels.shape[-1] * outputs)
-            _run("correlate", voxels, gradient, sums, outputs)
-            taps = _weight_transform().T @ (sums.sum(0) if len(sums) > 1 else sums[0])
-            of_weight = taps.view(3, 3, 3, -1, outputs).permute(4, 3, 0, 1, 2)[:, :inputs]
-        return of_x, of_weight
+        (x, weight), (for_x, for_weight) = ctx.saved_tensors, ctx.needs_input_grad
+        gradient = gradient.movedim(1, -1).contiguous().movedim(-1, 1)
+        return (
+            _Convolution.apply(gradient, _adjoint(weight)) if for_x else None,
+            _Correlation.apply(x, gradient) if for_weight else None,
+        )
 
 
-def _convolve(voxels: Tensor, weight: Tensor) -> Tensor:
-    taps = _padded(_padded(weight.permute(2, 3, 4, 0, 1), _INPUT_STEP).transpose(3, 4), _OUTPUT_STEP)
-    y = voxels.new_empty(*voxels.shape[:-1], taps.shape[-1])
-    _run("convolve", voxels, _weight_transform() @ taps.view(27, -1), y, taps.shape[-1])
-    return y.movedim(-1, 1)
+class _Correlation(torch.autograd.Function):
+    """The gradient of a convolution's weight, from its input `x` and the gradient `y` of its output."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor) -> Tensor:
+        ctx.save_for_backward(x, y)
+        voxels, given = _padded(x.movedim(1, -1), _INPUT_STEP), _padded(y.movedim(1, -1), _OUTPUT_STEP)
+        outputs = given.shape[-1]
+        sums = voxels.new_zeros(torch.get_num_threads(), _POINTS, voxels.shape[-1] * outputs)
+        _run("correlate", voxels, given, sums, outputs)
+        taps = _weight_transform().T @ (sums.sum(0) if len(sums) > 1 else sums[0])
+        return taps.view(3, 3, 3, -1, outputs).permute(4, 3, 0, 1, 2)[: y.shape[1], : x.shape[1]]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (x, y), (for_x, for_y) = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            _Convolution.apply(y, _adjoint(gradient)) if for_x else None,
+            _Convolution.apply(x, gradient) if for_y else None,
+        )
+
+
+def _adjoint(weight: Tensor) -> Tensor:
+    return weight.transpose(0, 1).flip(2, 3, 4)
 
 
 def _run(kernel: str, voxels: Tensor, given: Tensor, result: Tensor, outputs: int) -> None:

@@ -11,16 +11,22 @@ from nnunet_joint.training.trainers.jstabl import (
     nnUNetTrainerJSTABL,
     nnUNetTrainerJSTABL_Adv,
     nnUNetTrainerJSTABL_Augm,
+    nnUNetTrainerJSTABL_HighRes,
     nnUNetTrainerJSTABL_JDOT,
     nnUNetTrainerJSTABL_SelfEnsembling,
 )
+from nnunet_joint.training.trainers.meta import nnUNetTrainerJointMeta
+from nnunet_joint.training.trainers.pipeline import nnUNetTrainerJointPipeline
 
 __all__ = [
     "nnUNetTrainerJSTABL",
     "nnUNetTrainerJSTABL_Adv",
     "nnUNetTrainerJSTABL_Augm",
+    "nnUNetTrainerJSTABL_HighRes",
     "nnUNetTrainerJSTABL_JDOT",
     "nnUNetTrainerJSTABL_SelfEnsembling",
+    "nnUNetTrainerJointMeta",
+    "nnUNetTrainerJointPipeline",
 ]
 
 # nnUNet_extTrainer covers trainers only. The reader and the preprocessor need the hook, here and in spawned workers.

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
 
-from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.description import JointDataset, Task
 from nnunet_joint.dataset.splits import make_splits, shared_subjects
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.files import read_json, write_json
@@ -68,14 +68,24 @@ def check_cases(dataset: JointDataset, training: Sequence[str], where: str) -> N
         raise InputError(f"{where} has no training case that annotates {', '.join(missing)}. Add such cases.")
 
 
+def check_two_tasks(dataset: JointDataset, settings: Settings, trainer: str, where: str) -> None:
+    """For the trainers with a branch for each task."""
+    for task in get_args(Task):
+        if not dataset.labels_of(task):
+            raise InputError(
+                f"{where} has no {task} labels, and {trainer} trains a branch on them. "
+                f"Convert again with a source of {task} labels, or train nnUNetTrainerJSTABL."
+            )
+    if settings.adaptations:
+        raise InputError(
+            f"{trainer} cannot run the adaptations {', '.join(settings.adaptations)}, which need one joint network. "
+            "Remove that setting, or train nnUNetTrainerJSTABL."
+        )
+
+
 def find_targets(dataset: JointDataset, training: Sequence[str], method: str, where: str) -> list[str]:
     """The unlabelled scans, or else the patients whose tissue no label shows."""
-    tissues = dataset.labels_of("tissue")
-    targets = dataset.with_role("unlabelled", training) or [
-        case
-        for case in dataset.with_role("lesion", training)
-        if not all(dataset.known_classes(case)[label] for label in tissues)
-    ]
+    targets = dataset.with_role("unlabelled", training) or dataset.lacking_tissue(training)
     if not targets:
         raise InputError(
             f"{where} has no scans for {method} to adapt to: none is unlabelled, and no patient lacks tissue labels. "

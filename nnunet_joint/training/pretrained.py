@@ -1,26 +1,56 @@
-"""`-pretrained_weights` for a network that has one stem more than nnU-Net's."""
+"""`-pretrained_weights` for networks that are not quite nnU-Net's."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import torch
 from torch import nn
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.networks.two_branches import TwoBranches
 from nnunet_joint.training.preflight import read_checkpoint
 
 
-def transfer_weights(network: HeteroModalUNet, checkpoint: str, load_into: Callable[[nn.Module], None]) -> None:
-    """Start from a joint model or a stock one. `load_into` is nnU-Net's loader, which wants every key of its target."""
+def transfer_weights(network: nn.Module, checkpoint: str) -> None:
+    """Start from a model of the same kind, or start a U-Net, or each of two, from a stock or jSTABL model.
+
+    As in nnU-Net, the output layers are not transferred.
+    """
     weights = read_checkpoint(Path(checkpoint))["network_weights"]
-    is_joint = any(key.startswith("shared_stem.") for key in weights)
-    parts = ("encoder", "decoder", "shared_stem") if is_joint else ("encoder", "decoder")
-    try:
-        load_into(nn.ModuleDict({name: getattr(network, name) for name in parts}))
-    except AssertionError:
-        raise InputError(
-            f"{checkpoint} holds another network than these plans describe. "
-            "Pretrain with the same architecture and the same number of channels."
-        ) from None
-    if not is_joint:
+    if not isinstance(network, TwoBranches):
+        _into_one(network, weights, checkpoint)
+    elif any(key.startswith("anatomy.") for key in weights):
+        for name in ("anatomy", "lesion"):
+            _copy(getattr(network, name), weights, checkpoint, f"{name}.")
+    else:
+        _into_one(network.lesion, weights, checkpoint)
+        own = dict(network.lesion.named_parameters())
+        # Only the first convolution differs: it takes the shared modality alone.
+        narrowed = {
+            key: own[key][:, :1] if each.ndim > 2 and each.shape[1] == 1 else own[key]
+            for key, each in network.anatomy.named_parameters()
+        }
+        _copy(network.anatomy, narrowed, checkpoint)
+
+
+def _into_one(network: nn.Module, weights: Mapping[str, Any], checkpoint: str) -> None:
+    if isinstance(network, HeteroModalUNet) and not any(key.startswith("shared_stem.") for key in weights):
+        _copy(nn.ModuleDict({"encoder": network.encoder, "decoder": network.decoder}), weights, checkpoint)
         network.copy_shared_stem_from_backbone()
+    else:
+        _copy(network, weights, checkpoint)
+
+
+@torch.no_grad()
+def _copy(target: nn.Module, weights: Mapping[str, Any], checkpoint: str, prefix: str = "") -> None:
+    for key, own in (*target.named_parameters(), *target.named_buffers()):
+        if ".seg_layers." in key:
+            continue
+        if prefix + key not in weights or weights[prefix + key].shape != own.shape:
+            raise InputError(
+                f"{checkpoint} holds another network than these plans describe. "
+                "Pretrain with the same architecture and the same number of channels."
+            )
+        own.copy_(weights[prefix + key])

@@ -1,14 +1,15 @@
 """The passes through the network that one batch needs, and the loss terms that they give."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Objective, Terms
+from nnunet_joint.losses.partial_labels import PartialLabels
 
 
 def joint_risk(
@@ -40,13 +41,18 @@ def joint_risk(
         with autocast():
             outputs, features = network(batch.data, batch.present, with_features=True)
 
-    terms: Terms = {}
-    for logits, weight in zip(outputs, supervision_weights(len(outputs)), strict=True):
-        for name, value in objective.supervised(logits, batch.truth.resized(logits.shape[2:])).items():
-            terms[name] = terms.get(name, 0) + weight * value
+    terms = deeply_supervised(outputs, batch.truth, objective)
     if len(shared_only):
         terms |= objective.consistency(outputs[0][taught], shared, batch.truth[taught])
     return terms, Pass(outputs[0], features)
+
+
+def deeply_supervised(outputs: Sequence[Tensor], truth: PartialLabels, objective: Objective) -> Terms:
+    terms: Terms = {}
+    for logits, weight in zip(outputs, supervision_weights(len(outputs)), strict=True):
+        for name, value in objective.supervised(logits, truth.resized(logits.shape[2:])).items():
+            terms[name] = terms.get(name, 0) + weight * value
+    return terms
 
 
 def supervision_weights(outputs: int) -> list[float]:

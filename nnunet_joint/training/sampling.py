@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,34 @@ from nnunetv2.training.dataloading.nnunet_dataset import nnUNetBaseDataset
 from nnunetv2.utilities.label_handling.label_handling import LabelManager
 
 from nnunet_joint.dataset.description import JointDataset, Role
+from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input, standardise
+from nnunet_joint.inference.current_case import NAME
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.training.augmentation import Augmentation, Sample
 
 # The share of patches that are placed on a labelled voxel, with each class equally likely.
 _ON_A_CLASS: dict[Role, float] = {"tissue": 0.33, "lesion": 0.5}
+
+
+@dataclass(frozen=True)
+class LabelStore:
+    """Label maps with all tissues, which stand in for preprocessed ones. As files, they reach running workers."""
+
+    folder: Path
+
+    def __contains__(self, case: str) -> bool:
+        return (self.folder / f"{case}.npz").exists()
+
+    def read(self, case: str) -> np.ndarray:
+        with np.load(self.folder / f"{case}.npz") as stored:
+            return stored["labels"]
+
+    def write(self, case: str, labels: np.ndarray) -> None:
+        self.folder.mkdir(exist_ok=True)
+        with written_atomically(self.folder / f"{case}.npz") as temporary, temporary.open("wb") as file:
+            np.savez_compressed(file, labels=labels)
 
 
 class JointLoader(nnUNetDataLoader):
@@ -32,7 +54,7 @@ class JointLoader(nnUNetDataLoader):
     A batch holds `data` as the network takes it, `target` with OUTSIDE around the brain, and for each sample the
     channels that are `present`, the classes that are `known`, and the case's name in `keys`. If there are `targets`
     to adapt to, patches of them follow the labelled ones, each with the modalities and the place in the brain of the
-    sample that `partners` names.
+    sample that `partners` names. `unpasted` holds the shared modality and the labels from before lesions were pasted.
     """
 
     def __init__(
@@ -45,9 +67,11 @@ class JointLoader(nnUNetDataLoader):
         label_manager: LabelManager,
         augmentation: Augmentation | None,
         targets: Sequence[str] = (),
+        pseudo_labels: LabelStore | None = None,
     ) -> None:
         super().__init__(cases, batch_size, initial_patch_size, patch_size, label_manager)
         self.dataset, self.augmentation, self.targets = dataset, augmentation, targets
+        self.pseudo_labels = pseudo_labels
         self._roles: list[list[list[str]]] = []
         for role in _ON_A_CLASS:
             pools: dict[tuple[bool, tuple[str, ...]], list[str]] = {}
@@ -96,6 +120,7 @@ class JointLoader(nnUNetDataLoader):
         rng = np.random.default_rng(np.random.randint(2**31))
         keys = self.get_indices()
         samples = [self._sample(key, rng) for key in keys]
+        unpasted = [replace(each, images=each.images[:1], present=each.present[:1]) for each in samples]
         if self.augmentation:
             self.augmentation.paste_lesions(samples, rng)
         partners = self._choose_partners(samples, rng) if self.targets else []
@@ -103,14 +128,8 @@ class JointLoader(nnUNetDataLoader):
             for partner in partners:
                 keys.append(str(rng.choice(self.targets)))
                 samples.append(self._sample(keys[-1], rng, samples[partner]))
-        arrays = {
-            "data": [network_input(each.images, each.labels != OUTSIDE, each.present) for each in samples],
-            "target": [each.labels for each in samples],
-            "present": [each.present for each in samples],
-            "known": [each.known for each in samples],
-        }
-        tensors = {name: torch.from_numpy(np.stack(parts)) for name, parts in arrays.items()}
-        return tensors | {"partners": torch.tensor(partners, dtype=torch.long), "keys": keys}
+        further = {"partners": torch.tensor(partners, dtype=torch.long), "keys": keys, "unpasted": _stacked(unpasted)}
+        return _stacked(samples) | further
 
     def _choose_partners(self, samples: Sequence[Sample], rng: np.random.Generator) -> list[int]:
         """Up to half of the samples. Patients are no source for patients, nor are the scans derived from them."""
@@ -121,7 +140,10 @@ class JointLoader(nnUNetDataLoader):
     def _sample(self, key: str, rng: np.random.Generator, partner: Sample | None = None) -> Sample:
         role, derived = self.dataset.source_of(key).role, self.dataset.is_derived(key)
         data, seg, _, properties = self._data.load_case(key)
-        shape = np.array(data.shape[1:])
+        shape, known = np.array(data.shape[1:]), np.array(self.dataset.known_classes(key))
+        if self.pseudo_labels is not None and key in self.pseudo_labels:
+            seg = self.pseudo_labels.read(key)[None]
+            known[list(self.dataset.labels_of("tissue"))] = True
         if key not in self._statistics:
             self._statistics[key] = BrainStatistics.of(data[:], seg[0] != OUTSIDE)
         statistics = self._statistics[key]
@@ -142,13 +164,23 @@ class JointLoader(nnUNetDataLoader):
         images = statistics.z_scores(crop_and_pad_nd(data, box, 0), labels != OUTSIDE)
         if self.patch_size_was_2d:
             images, labels = images[:, 0], labels[0]
-        known, place = np.array(self.dataset.known_classes(key)), np.mean(corners, axis=0) / shape
+        place = np.mean(corners, axis=0) / shape
         sample = Sample(role, images, labels, statistics.present, known, place, derived)
         if self.augmentation:
             self.augmentation.as_nnunet(sample)
             if not partner:  # A target is to look like its own scanner's.
                 self.augmentation.as_other_protocol(sample, rng)
         return sample
+
+
+def _stacked(samples: Sequence[Sample]) -> dict[str, Any]:
+    arrays = {
+        "data": [network_input(each.images, each.labels != OUTSIDE, each.present) for each in samples],
+        "target": [each.labels for each in samples],
+        "present": [each.present for each in samples],
+        "known": [each.known for each in samples],
+    }
+    return {name: torch.from_numpy(np.stack(parts)) for name, parts in arrays.items()}
 
 
 @contextmanager
@@ -178,6 +210,7 @@ def standardised(stock: Any) -> type[nnUNetBaseDataset]:
 
     class Standardised(stock):
         def load_case(self, identifier: str) -> tuple[Any, ...]:
+            NAME.set(identifier)
             data, seg, *rest = super().load_case(identifier)
             return standardise(data[:], seg[0]), seg, *rest
 

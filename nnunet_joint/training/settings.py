@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from nnunet_joint.adaptation.adv import AdvSettings
 from nnunet_joint.adaptation.augm import AugmSettings
 from nnunet_joint.adaptation.jdot import JDOTSettings
+from nnunet_joint.adaptation.meta import MetaSettings
 from nnunet_joint.adaptation.registry import MethodName
 from nnunet_joint.adaptation.self_ensembling import SelfEnsemblingSettings
 from nnunet_joint.errors import InputError
@@ -43,6 +44,7 @@ class Settings:
     adv: AdvSettings = field(default_factory=AdvSettings)
     self_ensembling: SelfEnsemblingSettings = field(default_factory=SelfEnsemblingSettings)
     jdot: JDOTSettings = field(default_factory=JDOTSettings)
+    meta: MetaSettings = field(default_factory=MetaSettings)
 
     def to_block(self) -> dict[str, Any]:
         return {"version": FORMAT_VERSION, **asdict(self)}

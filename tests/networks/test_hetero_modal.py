@@ -5,7 +5,8 @@ from torch import nn
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.networks.cpu_layers import ChannelsLastInstanceNorm
-from nnunet_joint.networks.hetero_modal import BACKGROUND, HeteroModalUNet
+from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.networks.joint import BACKGROUND
 
 
 def backbone(kind, axes, channels=3):

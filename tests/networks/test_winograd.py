@@ -20,6 +20,7 @@ needs_compiler = pytest.mark.skipif(
 def compare_with_float64(layer, x):
     """Returns the layer's result."""
     reference = nn.Conv3d(layer.in_channels, layer.out_channels, layer.kernel_size, layer.stride, layer.padding)
+    reference.dilation = layer.dilation
     reference.load_state_dict(layer.state_dict())
     results, outputs = [], []
     for module, given in ((layer, x.requires_grad_()), (reference.double(), x.double())):
@@ -41,6 +42,14 @@ def test_values_and_gradients_are_pytorchs_for_any_shape_and_threads(seed, monke
     layer = FastConv3d(inputs + 1, 16 * outputs, 3, padding=1)
     y = compare_with_float64(layer, torch.randn(batch, inputs + 1, *torch.randint(1, 19, (3,))))
     assert y.grad_fn.next_functions[0][0].name() == "_ConvolutionBackward"
+
+
+@needs_compiler
+@pytest.mark.parametrize(("dilation", "shape"), [(2, (6, 8, 10)), (4, (8, 12, 4)), (4, (8, 9, 8))])
+def test_dilated_kernels_where_the_grids_are_whole(dilation, shape):
+    layer, x = FastConv3d(8, 16, 3, padding=dilation, dilation=dilation), torch.randn(2, 8, *shape)
+    assert winograd.suits(layer, x) == (9 not in shape)
+    compare_with_float64(layer, x)
 
 
 @pytest.mark.parametrize(

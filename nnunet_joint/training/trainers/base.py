@@ -28,7 +28,7 @@ from nnunet_joint.synthesis.lesions import LesionLabels
 from nnunet_joint.training import hardware, preflight
 from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
-from nnunet_joint.training.sampling import JointLoader, standardised, to_batch
+from nnunet_joint.training.sampling import JointLoader, LabelStore, standardised, to_batch
 from nnunet_joint.training.settings import Settings, read_settings
 
 # Scans are reoriented, so heads differ by no more than a tilt.
@@ -52,6 +52,7 @@ class JointTrainer(nnUNetTrainer):
         plans_file = folder / f"{plans['plans_name']}.json"
         self.dataset = parse_dataset(dataset_json, str(folder / "dataset.json"))
         settings = read_settings(plans, str(plans_file))
+        self.check(settings, str(folder / "dataset.json"))
         preflight.check_plans(PlansManager(plans), configuration, plans_file)
         if isinstance(fold, int):
             preflight.check_fold(self.dataset, fold, folder / "splits_final.json")
@@ -62,6 +63,9 @@ class JointTrainer(nnUNetTrainer):
         self._adopt(settings)
         self._step_in_epoch = 0
 
+    def check(self, settings: Settings, where: str) -> None:
+        """Refuse settings, or the dataset that is called `where`, if this trainer cannot work with them."""
+
     def risk(self, batch: Batch) -> tuple[Terms, Pass]:
         """The terms of the loss, and the pass that gave them."""
         raise NotImplementedError
@@ -69,6 +73,11 @@ class JointTrainer(nnUNetTrainer):
     def target_cases(self, training: Sequence[str], where: str) -> list[str]:
         """The training cases to adapt to. Patches of them follow the labelled ones in each batch."""
         return []
+
+    @property
+    def pseudo_labels(self) -> LabelStore | None:
+        """Where the trainer puts labels that are to replace some cases' own."""
+        return None
 
     @property
     def steps_done(self) -> int:
@@ -176,7 +185,8 @@ class JointTrainer(nnUNetTrainer):
     ) -> Any:
         patch_size = self.configuration_manager.patch_size
         loader = JointLoader(
-            cases, self.dataset, self.batch_size, crop_size, patch_size, self.label_manager, augmentation, targets
+            *(cases, self.dataset, self.batch_size, crop_size, patch_size, self.label_manager, augmentation, targets),
+            pseudo_labels=self.pseudo_labels if augmentation else None,
         )
         if workers == 0:
             return SingleThreadedAugmenter(loader, None)
@@ -210,12 +220,16 @@ class JointTrainer(nnUNetTrainer):
         loss = torch.stack(list(terms.values())).sum()
         scaler = self.grad_scaler or torch.GradScaler(enabled=False)
         scaler.scale(loss).backward()
+        self.share_gradients()
         scaler.unscale_(self.optimizer)
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 12)
         scaler.step(self.optimizer)
         scaler.update()
         self._step_in_epoch += 1
         return loss.item()
+
+    def share_gradients(self) -> None:
+        """Average the gradients over all processes, where DDP has not."""
 
     def on_train_epoch_end(self, train_outputs: list[dict[str, Any]]) -> None:
         super().on_train_epoch_end([{"loss": step["loss"]} for step in train_outputs])

@@ -6,6 +6,7 @@ from torch import nn
 
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import OBJECTIVES, Terms
+from nnunet_joint.networks import highres
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.training.risk import joint_risk
 from nnunet_joint.training.settings import plans_block
@@ -41,6 +42,29 @@ class nnUNetTrainerJSTABL(AdaptingTrainer):
             OBJECTIVES[self.settings.objective],
             with_consistency=self.progress >= self.settings.consistency_start,
             autocast=self.autocast,
+        )
+
+
+class nnUNetTrainerJSTABL_HighRes(nnUNetTrainerJSTABL):
+    """jSTABL on its forerunner's network (Dorent et al. 2019)."""
+
+    @staticmethod
+    def build_network_architecture(
+        plans_manager: PlansManager,
+        configuration_manager: ConfigurationManager,
+        num_input_channels: int,
+        num_output_channels: int,
+        enable_deep_supervision: bool = True,
+    ) -> nn.Module:
+        plans_block(plans_manager.plans, "The model's plans.json")
+        # Plans that narrow the U-Net, as those for a CPU do, get the small network.
+        narrow = configuration_manager.network_arch_init_kwargs.get("features_per_stage", [32])[0] < 32
+        return highres.HeteroModalHighResNet(
+            len(configuration_manager.patch_size),
+            num_input_channels,
+            num_output_channels,
+            highres.SMALL if narrow else highres.PUBLISHED,
+            enable_deep_supervision,
         )
 
 

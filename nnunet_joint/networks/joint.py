@@ -1,0 +1,82 @@
+"""What our networks have in common: how they read a scan, and how they lay lesions over tissue."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nnunet_joint.networks.cpu_layers import channels_last
+
+BACKGROUND = -4.0
+"""The z-score that the layers see outside the brain: darker than any tissue, where nnU-Net's 0 is average tissue."""
+
+
+class JointNetwork(nn.Module):
+    """An encoder and a decoder for scans with any of the modalities. A subclass supplies `encode`.
+
+    Attributes:
+        overlays: Classes that lie over the others, as lesions lie over tissue. The other logits are normalised
+            among themselves, so that P(lesion) and P(tissue | no lesion) come from separate outputs, and a lesion
+            label has no say in which tissue is likeliest. They are saved with the weights, whose meaning they set.
+    """
+
+    encoder: Any
+    decoder: Any
+    overlays: tuple[int, ...] = ()
+
+    def forward(self, x: Tensor, present: Tensor | None = None, *, with_features: bool = False) -> Any:
+        """Logits, at several resolutions under deep supervision.
+
+        Args:
+            x: (batch, channel, *space), exactly 0 outside the brain.
+            present: Boolean (batch, channel). By default a channel is present if it is not all 0.
+            with_features: Return the pair of the logits and what `encode` gives.
+        """
+        features = self.encode(x, channels_present(x) if present is None else present)
+        logits = self.decode(features)
+        if not self.training and not isinstance(logits, list):
+            logits = background_outside(logits, x)
+        return (logits, features) if with_features else logits
+
+    def encode(self, x: Tensor, present: Tensor) -> list[Tensor]:
+        """The features of each encoder stage."""
+        raise NotImplementedError
+
+    def decode(self, features: list[Tensor]) -> Tensor | list[Tensor]:
+        logits = self.decoder(features)
+        return [self._factorised(each) for each in logits] if isinstance(logits, list) else self._factorised(logits)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.overlays, dtype=torch.long)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.overlays = tuple(state.tolist())
+
+    def _factorised(self, logits: Tensor) -> Tensor:
+        if not self.overlays:
+            return logits
+        maps = logits.contiguous().unbind(1)
+        beneath = iter(
+            torch.stack([m for c, m in enumerate(maps) if c not in self.overlays], 1).log_softmax(1).unbind(1)
+        )
+        return torch.stack([m if c in self.overlays else next(beneath) for c, m in enumerate(maps)], 1)
+
+
+def channels_present(x: Tensor) -> Tensor:
+    return x.flatten(2).ne(0).any(2)
+
+
+def on_dark_ground(x: Tensor) -> Tensor:
+    return torch.where(x[:, :1] != 0, x.clamp(min=BACKGROUND), BACKGROUND)
+
+
+def arranged(x: Tensor) -> Tensor:
+    """In the memory layout that suits its device."""
+    return channels_last(x) if x.device.type == "cpu" else x.contiguous()
+
+
+def background_outside(logits: Tensor, x: Tensor) -> Tensor:
+    """Let background win outside the brain, but only just: a large logit would eat into it when resampled."""
+    background, others = logits[:, :1], logits[:, 1:]
+    raised = torch.maximum(background, others.amax(1, keepdim=True) + 1)
+    return torch.cat([torch.where(x[:, :1] != 0, background, raised), others], 1)

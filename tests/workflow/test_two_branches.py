@@ -1,0 +1,194 @@
+"""Meta, Pipeline and HighRes under nnU-Net's commands, on a tiny dataset and with a few steps of training."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from support import CPU_PLANS, Shell, load, sources
+
+META, PIPELINE, HIGHRES = "nnUNetTrainerJointMeta", "nnUNetTrainerJointPipeline", "nnUNetTrainerJSTABL_HighRes"
+STAGES = {"co_training_start": 0.25, "joint_start": 0.5, "adaptation_steps": 2, "adaptation_rate": 1e-3}
+BRIEF = {"num_epochs": 4, "num_iterations_per_epoch": 2, "seed": 0, "pasted_lesions": 1, "meta": STAGES}
+ONE_STEP = {"num_epochs": 1, "num_iterations_per_epoch": 1}
+
+
+def prepare(shell, configuration, *given):
+    shell.run("nnUNetJoint_convert", "-d", 1, *given)
+    shell.run(
+        "nnUNetv2_plan_and_preprocess", "-d", 1, "-c", configuration, "-pl", "JointPlannerCPU", "-npfp", 1, "-np", 1
+    )
+    return shell
+
+
+def train(trainer, *options, configuration="3d_fullres"):
+    return "nnUNetv2_train", 1, configuration, 0, "-tr", trainer, "-p", CPU_PLANS, "-device", "cpu", *options
+
+
+def predict(trainer, scans, output, *options):
+    return (
+        *("nnUNetv2_predict", "-i", scans, "-o", output, "-d", 1, "-c", "3d_fullres", "-f", 0),
+        *("-tr", trainer, "-p", CPU_PLANS, "-device", "cpu", *(options or ("-npp", 0, "-nps", 0))),
+    )
+
+
+def fold(shell, trainer=META):
+    return next(shell.folder("results").glob(f"*/{trainer}__*/fold_0"))
+
+
+def weights(path):
+    return torch.load(path, weights_only=False)["network_weights"]
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory, tiny_cohort):
+    """With a trained Meta model, and in `scans` its validation cases."""
+    shell = prepare(Shell(tmp_path_factory.mktemp("meta")), "3d_fullres", *sources(tiny_cohort))
+    shell.output = shell.run(*train(META), settings=BRIEF)
+    dataset = shell.folder("raw") / "Dataset001_Joint"
+    shell.split = json.loads((dataset / "splits_final.json").read_text())[0]
+    (shell.root / "scans").mkdir()
+    for case in shell.split["val"]:
+        for path in (dataset / "imagesTr").glob(f"{case}_*"):
+            shutil.copy(path, shell.root / "scans")
+    return shell
+
+
+@pytest.fixture
+def fresh(project, shell):
+    shutil.copytree(project.folder("preprocessed"), shell.folder("preprocessed"))
+    return shell
+
+
+def test_one_command_runs_every_stage_and_the_frozen_branch_stays_frozen(project):
+    assert all(text in project.output for text in ("Stage 2 starts at step 2", " outer ", "Stage 3 starts at step 4"))
+    first, second, final = (weights(fold(project) / f"checkpoint_{name}.pth") for name in ("stage1", "stage2", "final"))
+
+    def changed(a, b):
+        return {key.split(".")[0] for key in a if "_extra_state" not in key and not torch.equal(a[key], b[key])}
+
+    assert changed(first, second) == {"anatomy", "lesion"}
+    assert changed(second, final) == {"anatomy", "fusion"}
+    assert not (fold(project) / "pseudo_labels").exists()
+
+
+def test_no_validation_case_reaches_pasting_pseudo_labels_or_support(project, fresh):
+    script = f"""
+import torch
+from nnunetv2.run.run_training import get_trainer_from_args
+from nnunetv2.training.dataloading.nnunet_dataset import nnUNetDatasetBlosc2 as Cases
+read, stock = set(), Cases.load_case
+Cases.load_case = lambda self, name: read.add(name) or stock(self, name)
+trainer = get_trainer_from_args("1", "3d_fullres", 0, "{META}", "{CPU_PLANS}", device=torch.device("cpu"))
+trainer.on_train_start()
+for _ in range(5):
+    trainer.train_step(next(trainer.dataloader_train))
+batch = next(trainer.dataloader_train)
+assert batch["known"][:, 1:].all(), "Patients must come with their pseudo-labels."
+print(*sorted(path.stem for path in trainer.pseudo_labels.folder.iterdir()))
+print(*sorted(read))
+"""
+    labelled, read = (line.split() for line in fresh.run("python", "-c", script, settings=BRIEF).splitlines()[-2:])
+    assert read == sorted(project.split["train"])
+    assert labelled == [case for case in read if case.startswith("brats")]
+
+
+@pytest.mark.parametrize("epoch", [1, 2, 3], ids=["before stage 2", "before stage 3", "in stage 3"])
+def test_resuming_ends_with_the_same_weights(project, fresh, epoch):
+    script = f"""
+import os, torch
+from nnunetv2.run.run_training import get_trainer_from_args, maybe_load_checkpoint
+def trainer(resume):
+    made = get_trainer_from_args("1", "3d_fullres", 0, "{META}", "{CPU_PLANS}", device=torch.device("cpu"))
+    maybe_load_checkpoint(made, resume, False)
+    return made
+first = trainer(False)
+def stop():
+    if first.current_epoch == {epoch}:
+        raise KeyboardInterrupt
+    type(first).on_epoch_start(first)
+first.on_epoch_start = stop
+try:
+    first.run_training()
+except KeyboardInterrupt:
+    del os.environ["nnUNetJoint_settings"]
+    trainer(True).run_training()
+"""
+    output = fresh.run("python", "-c", script, settings=BRIEF)
+    assert re.findall(r"Epoch (\d)", output) == list("0123")
+    torch.testing.assert_close(*(weights(fold(each) / "checkpoint_final.pth") for each in (fresh, project)))
+
+
+def test_exported_model_adapts_without_training_data_in_any_order(project, shell):
+    project.run(
+        *("nnUNetv2_export_model_to_zip", "-d", 1, "-o", shell.root / "model.zip"),
+        *("-c", "3d_fullres", "-f", 0, "-tr", META, "-p", CPU_PLANS),
+    )
+    shell.folder("results").mkdir()
+    shell.run("nnUNetv2_install_pretrained_model_from_zip", shell.root / "model.zip")
+    saved = (fold(shell) / "checkpoint_final.pth").read_bytes()
+    cases = project.split["val"]
+    for folder, names in (("forward", "ab"), ("backward", "ba")):
+        (shell.root / folder).mkdir()
+        for case, name in zip(cases, names, strict=True):
+            for path in (project.root / "scans").glob(f"{case}_*"):
+                shutil.copy(path, shell.root / folder / path.name.replace(case, name))
+
+    def probabilities(folder, name, **settings):
+        output = shell.root / f"{folder}{len(settings)}"
+        if not output.exists():
+            shell.run(*predict(META, folder, output), "--save_probabilities", settings={"meta": settings})
+        return np.load(output / f"{name}.npz")["probabilities"]
+
+    assert np.array_equal(probabilities("forward", "a"), probabilities("backward", "b"))
+    assert np.array_equal(probabilities("forward", "b"), probabilities("backward", "a"))
+    assert not np.array_equal(probabilities("forward", "a"), probabilities("forward", "a", adaptation_steps=0))
+    assert (fold(shell) / "checkpoint_final.pth").read_bytes() == saved
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_divergence_names_the_case_and_gives_the_unadapted_labels(project, tmp_path, workers):
+    scans, case = project.root / "scans", project.split["val"][0]
+    command = predict(META, scans, tmp_path / "wild", "-npp", workers, "-nps", workers)
+    with project.start(*command, settings={"meta": {"adaptation_rate": 1e6}}) as process:
+        assert re.search(rf"warning: \S*{case}\S*: adaptation diverged", process.communicate()[1])
+    project.run(*predict(META, scans, tmp_path / "off"), settings={"meta": {"adaptation_steps": 0}})
+    assert np.array_equal(*(load(tmp_path / folder / f"{case}.nii.gz") for folder in ("wild", "off")))
+
+
+@pytest.mark.parametrize("trainer", [PIPELINE, HIGHRES])
+def test_other_architectures_train_and_predict_from_t1_alone(project, fresh, tmp_path, trainer):
+    case = project.split["val"][0]
+    start = ("-pretrained_weights", fold(project) / "checkpoint_final.pth")
+    if trainer == HIGHRES:
+        assert "holds another network" in fresh.refuses(*train(trainer, *start))
+    fresh.run(*train(trainer, *(start if trainer == PIPELINE else ())), settings=ONE_STEP)
+    (tmp_path / "t1").mkdir()
+    shutil.copy(project.root / "scans" / f"{case}_0000.nii.gz", tmp_path / "t1")
+    fresh.run(*predict(trainer, tmp_path / "t1", tmp_path / "out"))
+    labels, t1 = load(tmp_path / "out" / f"{case}.nii.gz"), load(tmp_path / "t1" / f"{case}_0000.nii.gz")
+    assert labels[t1 != 0].any()
+    assert not labels[0].any()
+
+
+def test_first_order_in_2d_with_the_papers_objective(shell, tiny_cohort):
+    prepare(shell, "2d", *sources(tiny_cohort))
+    settings = BRIEF | {"num_epochs": 2, "objective": "paper", "meta": STAGES | {"second_order": False}}
+    assert "Pseudo-labelled brats" in shell.run(*train(META, configuration="2d"), settings=settings)
+
+
+@pytest.mark.parametrize(
+    ("layout", "folder", "lacking"), [("neuromorphometrics", "controls", "lesion"), ("brats2018", "patients", "tissue")]
+)
+def test_dataset_with_one_task_is_refused(shell, tiny_cohort, layout, folder, lacking):
+    prepare(shell, "2d", "--source", layout, tiny_cohort / folder)
+    for trainer in (META, PIPELINE):
+        assert f"dataset.json has no {lacking} labels" in shell.refuses(*train(trainer, configuration="2d"))
+    assert not shell.folder("results").exists()
+
+
+def test_settings_that_cannot_work_are_refused(fresh):
+    assert "order of the stages" in fresh.refuses(*train(META), settings={"meta": {"joint_start": 0.1}})
+    assert "cannot run the adaptations adv" in fresh.refuses(*train(PIPELINE), settings={"adaptations": ["adv"]})
