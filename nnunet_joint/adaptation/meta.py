@@ -26,7 +26,7 @@ FILLS = (-5.0, -2.0, -1.0, 1.0, 2.0, 5.0)
 class MetaSettings:
     co_training_start: Share = 0.5
     joint_start: Share = 0.8
-    inner_rate: Weight = 0.005
+    inner_rate: Weight = 0.05
     second_order: bool = True
     refine_pseudo_labels: bool = True
     support_patches: Annotated[int, Between(1, 256)] = 8

@@ -30,12 +30,16 @@ class _InstanceNorm(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         x, weight, mean, inverse_std = ctx.saved_tensors
+        # As (voxel, channel), on which the derivative of this derivative is several times faster.
+        gradients, inputs = (
+            each.movedim(1, -1).reshape(len(x), -1, len(weight)).contiguous() for each in (gradient, x)
+        )
         samples = [
             torch.ops.aten.native_batch_norm_backward(g, s, weight, None, None, m, r, True, ctx.eps, [True] * 3)
-            for g, s, m, r in zip(channels_last(gradient).split(1), x.split(1), mean, inverse_std, strict=True)
+            for g, s, m, r in zip(gradients, inputs, mean, inverse_std, strict=True)
         ]
         of_x, of_weight, of_bias = zip(*samples, strict=True)
-        joined = torch.cat([sample.movedim(1, -1) for sample in of_x]).movedim(-1, 1)
+        joined = torch.stack(of_x).view(x.movedim(1, -1).shape).movedim(-1, 1)
         return joined, torch.stack(of_weight).sum(0), torch.stack(of_bias).sum(0), None
 
 
@@ -61,8 +65,7 @@ class FastConv3d(nn.Conv3d):
         if (self.kernel_size, self.stride, self.padding, self.groups) == ((1, 1, 1), (1, 1, 1), (0, 0, 0), 1):
             # PyTorch's own would leave channels-last, and every layer before it would pay for that going backward.
             return functional.linear(x.movedim(1, -1), self.weight.flatten(1), self.bias).movedim(-1, 1)
-        # A few predictions would not earn back the seconds that compiling takes.
-        if self.training and winograd.suits(self, x) and winograd.compiled():
+        if winograd.suits(self, x) and winograd.compiled():
             return winograd.convolution(x, self.weight, self.bias, self.dilation[0])
         # PyTorch gives a batch of one small volume, as in prediction, to a kernel that is up to nine times slower.
         if len(x) == 1 and torch.backends.mkldnn.is_available():

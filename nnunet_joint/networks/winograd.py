@@ -1,7 +1,7 @@
 """3×3×3 convolutions in float32 with an eighth of the multiplications, for CPUs without bfloat16.
 
 PyTorch's CPU kernels compute the direct sum, and tensor operations would spend the gain on moving data. So winograd.c
-is compiled when a training starts, in a temporary folder: no wheel has to fit the machine, and no cache goes stale.
+is compiled when it is first needed, in a temporary folder: no wheel has to fit the machine, and no cache goes stale.
 """
 
 import ctypes

@@ -120,6 +120,7 @@ def test_divergence_is_named_and_changes_nothing(rate, capsys):
 
 def test_pipeline_pastes_the_lesion_branchs_labels_over_the_tissue_branchs():
     network, x = branches(TwoBranches), torch.randn(2, 2, 8, 8, 8)
+    network.lesion.decoder.seg_layers[-1].bias.data.zero_()
     tissue = torch.tensor([0, 2, 4])[network.tissue(x).logits[0].argmax(1)]
     lesion = torch.tensor([0, 1, 3])[network.lesions(x, torch.ones(2, 2, dtype=torch.bool)).logits[0].argmax(1)]
     assert 0 < lesion.count_nonzero() < lesion.numel()

@@ -90,11 +90,15 @@ class nnUNetTrainerJointMeta(nnUNetTrainerJointPipeline):
         return {"outer": terms["tissue_branch"]}
 
     def _joint_terms(self, batch: Batch) -> Terms:
-        """The fused network on all samples, after the same inner step. The lesion branch gets no gradient."""
+        """The fused network on all samples. The lesion branch gets no gradient.
+
+        Every other step follows the inner step of stage 2. The rest train the saved weights as they are, which find
+        the lesion and label the scans that have none.
+        """
         with torch.no_grad(), self.autocast():
             lesions = self.model.lesions(batch.data, batch.present)
         found = batch.truth.lesions()
-        weights = self._adapted_to_one(batch, found)[2] if found.any() else None
+        weights = self._adapted_to_one(batch, found)[2] if self.steps_done % 2 and found.any() else None
         with self.autocast():
             logits = self.model.joined(self.model.tissue(batch.data, weights), lesions)
         return OBJECTIVES[self.settings.objective].supervised(logits, batch.truth)
