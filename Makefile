@@ -3,17 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: browser demo test
 
 demo: $(VENV)/installed
 	rm -rf build/demo
 	$(BIN)/nnUNetJoint_demo -o build/demo
 
-test: $(VENV)/installed
+test: $(VENV)/installed browser
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The tests drive the pages in Chromium. Without apt, install it and its chromedriver yourself.
+APT := $(if $(filter 0,$(shell id -u)),,sudo) apt-get --quiet --yes
+browser:
+	command -v chromedriver || { $(APT) update && $(APT) install --no-install-recommends chromium chromium-driver; }
 
 $(VENV)/installed: pyproject.toml startup_hook.txt
 	$(PYTHON) -m venv $(VENV)

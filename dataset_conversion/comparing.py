@@ -3,11 +3,12 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 from dataset_conversion.inventory import CaseFiles
 from dataset_conversion.layout import LABELS
 from dataset_conversion.reading import Findings
-from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.description import JointDataset, Source
 from nnunet_joint.folders import folded
 
 
@@ -80,6 +81,18 @@ def warn_of_skulls(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findin
             f"Add --harmonise {source} strip.",
             stacklevel=2,
         )
+
+
+def with_preparation(
+    dataset: JointDataset, cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]
+) -> dict[str, Source]:
+    """The sources, with what prediction must know to make a new scan like theirs."""
+    sources = {}
+    for name, source in dataset.joint.sources.items():
+        own = [case for case, entry in cases.items() if entry.case.source == name]
+        skull = 2 * sum(findings[case].skull for case in own) > len(own)
+        sources[name] = replace(source, skull=skull, n4=all("n4" in cases[case].origin.harmonise for case in own))
+    return sources
 
 
 def one_sided_tissues(dataset: JointDataset, findings: Mapping[str, Findings]) -> tuple[str, ...]:

@@ -67,7 +67,8 @@ def check(recipe: Recipe, workers: int = 1) -> Plan:
     comparing.warn_of_missing_labels(cases, findings)
     comparing.warn_of_skulls(cases, findings)
     one_sided = comparing.one_sided_tissues(dataset, findings)
-    return Plan(recipe, cases, replace(dataset, joint=replace(dataset.joint, one_sided=one_sided)))
+    sources = comparing.with_preparation(dataset, cases, findings)
+    return Plan(recipe, cases, replace(dataset, joint=replace(dataset.joint, one_sided=one_sided, sources=sources)))
 
 
 def write(plan: Plan, target: Path, workers: int = 1) -> dict[str, list[str]]:

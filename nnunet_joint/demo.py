@@ -22,7 +22,7 @@ _TRAINER = "nnUNetTrainerJSTABL"
 
 
 def run_demo(folder: Path, *, steps: int, device: str) -> None:
-    """Simulate, convert, plan, train, predict and evaluate in a new folder."""
+    """Simulate, convert, plan, train, predict, evaluate and report in a new folder."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is not an empty folder. Remove it, or choose another with -o.")
     print(f"Simulating controls and patients in {folder / 'cohort'}", flush=True)
@@ -44,6 +44,11 @@ def run_demo(folder: Path, *, steps: int, device: str) -> None:
     workspace.predict(_DATASET_ID, _TRAINER, device, raw / "imagesTs", predictions)
     workspace.run(
         "nnUNetJoint_evaluate", "-i", predictions, "-r", raw / "labelsTs", "-o", folder / "scores.json", show=True
+    )
+    (model,) = (folder / "nnUNet_results" / raw.name).iterdir()
+    patients = folder / "cohort" / "test" / "patients"
+    workspace.run(
+        "nnUNetJoint_predict", "-i", patients, "-o", folder / "results", "-m", model, "-device", device, show=True
     )
     _compare_with_truth(folder, raw, predictions)
 

@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -29,8 +29,16 @@ def written_atomically(path: Path) -> Iterator[Path]:
 
 
 def write_json(path: Path, content: object) -> None:
-    with written_atomically(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+    write_text(path, [json.dumps(content, indent=2), "\n"])
+
+
+def write_text(path: Path, pieces: Iterable[str]) -> None:
+    """As UTF-8. A byte of a file's name that is none becomes an escape."""
+    with (
+        written_atomically(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        file.writelines(pieces)
 
 
 def read_json(path: Path) -> Any:

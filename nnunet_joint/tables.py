@@ -6,11 +6,12 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
+from nnunet_joint.files import write_text
 
 MAX_BYTES = 2**26
 
@@ -76,6 +77,20 @@ def read_table(path: Path, column_named: Callable[[str], str], required: Sequenc
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num} cannot be read ({error}). Close its quotes.") from None
     raise InputError(f"{path} has no line with the columns {' and '.join(required)}. Add such a header.")
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> None:
+    """CSV with the byte-order mark that Excel needs. None and NaN are empty cells."""
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in (header, *rows))
+    write_text(path, ["\ufeff", text.getvalue()])
+
+
+def _cell(value: str | float | None) -> str:
+    if isinstance(value, str):
+        # Where the list separator is a semicolon, a spreadsheet starts a cell after one too.
+        return re.sub(r"(^|[;\t])(?=\s*[=+\-@])", r"\1'", value)
+    return "" if value is None or value != value else f"{value:.10g}"
 
 
 def _row(where: str, header: list[str], line: list[str]) -> Row:

@@ -32,6 +32,31 @@ def cohort(tiny_cohort, tmp_path):
     return shutil.copytree(tiny_cohort, tmp_path / "my scans ä")
 
 
+@pytest.fixture(scope="session")
+def browser(tmp_path_factory):
+    """Headless Chromium, which can reach no host. It saves downloads in `browser.downloads`."""
+    from selenium import webdriver
+
+    options, downloads = webdriver.ChromeOptions(), tmp_path_factory.mktemp("downloads")
+    program, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
+    assert program and driver, "Put chromium and chromedriver on the PATH; `make browser` installs them."
+    options.binary_location = program
+    flags = "headless disable-gpu disable-quic disable-background-networking disable-component-update disable-sync"
+    for flag in (
+        *flags.split(),
+        "disable-dev-shm-usage",
+        "window-size=1400,1000",
+        "host-resolver-rules=MAP * ~NOTFOUND",
+    ):
+        options.add_argument(f"--{flag}")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as session:
+        session.downloads = downloads
+        yield session
+
+
 @pytest.fixture
 def shell(tmp_path):
     return Shell(tmp_path)

@@ -1,5 +1,6 @@
 """Helpers that tests of several packages share."""
 
+import csv
 import json
 import os
 import subprocess
@@ -90,6 +91,11 @@ def save(path, voxels, affine=None):
     path.parent.mkdir(parents=True, exist_ok=True)
     nibabel.save(nibabel.Nifti1Image(voxels, np.eye(4) if affine is None else affine), path)
     return path
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def edit_json(path, change):

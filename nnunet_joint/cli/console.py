@@ -32,6 +32,11 @@ def _warn_once(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def printable(text: str) -> str:
+    """A name from a folder must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
 def count(text: str) -> int:
     """For argparse: a whole number from 1 on."""
     if int(text) < 1:

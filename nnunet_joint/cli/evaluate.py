@@ -1,48 +1,162 @@
-"""nnUNetJoint_evaluate: scores against partial references."""
+"""nnUNetJoint_evaluate: scores against partial references, comparisons of models, and ratings."""
 
 import argparse
 import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple, fields
 from pathlib import Path
 
-from nnunet_joint.cli.console import command, table
+from nnunet_joint.cli.console import command, count, printable, table
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import write_json
+
+_REFERENCES = "labelsTs or labelsTr of a joint dataset"
+_DATASET = "describes the references (default: beside their folder)"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description="Score predictions on the classes that each reference annotates.")
+    parser.add_argument("-i", type=Path, metavar="PREDICTIONS", help="a folder of label maps")
+    parser.add_argument("-r", type=Path, metavar="REFERENCES", help=_REFERENCES)
+    parser.add_argument("-o", type=Path, metavar="FILE.json", help="where to save (default: PREDICTIONS/scores.json)")
+    parser.add_argument("--dataset-json", type=Path, metavar="FILE", help=_DATASET)
+    parser.set_defaults(run=_score)
+    commands = parser.add_subparsers(title="or instead")
+
+    compare = commands.add_parser("compare", help="compare models by paired tests and box plots")
+    rate = commands.add_parser("rate", help="make a page on which raters score tissue by Anatomy ASPECTS+")
+    for each, run in ((compare, _compare), (rate, _rate)):
+        each.add_argument("-i", type=Path, nargs="+", required=True, metavar="PREDICTIONS", help="a folder a model")
+        each.add_argument("-o", type=Path, required=True, metavar="FOLDER", help="where to write")
+        each.set_defaults(run=run)
+    compare.add_argument("-r", type=Path, required=True, metavar="REFERENCES", help=_REFERENCES)
+    compare.add_argument("--dataset-json", type=Path, metavar="FILE", help=_DATASET)
+    rate.add_argument("--scans", type=Path, required=True, metavar="FOLDER", help="what the models were given")
+    rate.add_argument("--assign", type=Path, metavar="FILE.csv", help="as for nnUNetJoint_predict")
+    rate.add_argument("--cases", type=count, metavar="N", help="draw this many at random (default: all)")
+
+    tally = commands.add_parser("tally", help="sum up the ratings that such a page exported")
+    tally.add_argument("ratings", type=Path, nargs="+", metavar="RATINGS.json", help="a file for each rater")
+    tally.add_argument("-k", type=Path, required=True, metavar="KEY.json", help="written with the page")
+    tally.add_argument("-o", type=Path, metavar="FILE.csv", help="where to save (default: tally.csv beside the key)")
+    tally.set_defaults(run=_tally)
+    return parser
 
 
 @command
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Score predictions on the classes that each reference annotates.")
-    parser.add_argument("-i", type=Path, required=True, metavar="PREDICTIONS", help="a folder of label maps")
-    parser.add_argument(
-        "-r", type=Path, required=True, metavar="REFERENCES", help="labelsTs or labelsTr of a joint dataset"
-    )
-    parser.add_argument("-o", type=Path, metavar="FILE.json", help="where to save (default: PREDICTIONS/scores.json)")
-    parser.add_argument(
-        "--dataset-json", type=Path, metavar="FILE", help="describes the references (default: beside their folder)"
-    )
+    parser = _parser()
     arguments = parser.parse_args()
+    if arguments.run is _score and not (arguments.i and arguments.r):
+        parser.error("the following arguments are required: -i, -r")
+    arguments.run(arguments)
+
+
+def _score(arguments: argparse.Namespace) -> None:
     output = arguments.o or arguments.i / "scores.json"
-    if output.suffix != ".json" or output.name in ("dataset.json", "plans.json"):
+    if output.suffix != ".json" or output.name in ("dataset.json", "plans.json", "run.json"):
         raise InputError(f"{output} is no name for scores. Give -o a name such as scores.json.")
 
     from nnunet_joint.evaluation.scores import mean_scores, score_folder, scores_to_json
 
-    scores = score_folder(
-        arguments.i, arguments.r, arguments.dataset_json or arguments.r.absolute().parent / "dataset.json"
-    )
+    scores = score_folder(arguments.i, arguments.r, _dataset_json(arguments))
     means = mean_scores(scores)
+    headings = [
+        "cases",
+        "Dice",
+        "HD95 mm",
+        "ASD mm",
+        "lesion F1",
+        "predicted ml",
+        "reference ml",
+        "error ml",
+        "unmatched",
+    ]
     for source in dict.fromkeys(row.source for row in means):
-        rows = [[source, "cases", "Dice", "HD95 mm", "predicted ml", "reference ml", "unmatched"]]
+        rows = [[source, *headings]]
         for row in means:
             if row.source == source:
-                numbers = (100 * row.dice, row.hd95_mm, row.predicted_ml, row.reference_ml)
-                cells = ["-" if math.isnan(number) else f"{number:.1f}" for number in numbers]
+                overlap = (100 * row.dice, row.hd95_mm, row.asd_mm, 100 * row.lesion_f1)
+                cells = map(_number, (*overlap, row.predicted_ml, row.reference_ml, row.volume_error_ml))
                 name = row.name if row.annotated else f"{row.name} (absent)"
                 rows.append([f"  {name}", str(row.cases), *cells, str(row.unmatched)])
         print(table(rows), end="\n\n")
-    try:
+    with _writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         write_json(output, scores_to_json(scores))
+    print(f"Wrote {output}")
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    from nnunet_joint.evaluation.comparison import model_names, paired_tests, write_comparison
+    from nnunet_joint.evaluation.scores import score_folder
+
+    if len(arguments.i) < 2:
+        raise InputError("-i names one folder. Give two or more, one for each model.")
+    models = model_names(arguments.i)
+    scores = {name: score_folder(folder, arguments.r, _dataset_json(arguments)) for name, folder in models.items()}
+    cases = [{score.case for score in each} for each in scores.values()]
+    if not (shared := set.intersection(*cases)):
+        raise InputError("The folders of -i share no case. Predict the same scans with every model.")
+    if others := set.union(*cases) - shared:
+        warnings.warn(f"{len(others)} case(s), such as {min(others)}, lack a model's result: left out.", stacklevel=1)
+    scores = {name: [score for score in each if score.case in shared] for name, each in scores.items()}
+    tests = paired_tests(scores)
+    rows = [["Dice", "models", "pairs", "median difference", "Holm's p"]]
+    for test in (test for test in tests if test.metric == "dice"):
+        numbers = str(test.pairs), f"{100 * test.median_difference:+.1f}", f"{test.p_holm:.2g}"
+        rows.append([f"{test.source} {test.name}", printable(f"{test.model} - {test.other}"), *numbers])
+    print(table(rows), end="\n\n")
+    with _writing(arguments.o):
+        write_comparison(arguments.o, scores, tests)
+    print(f"Wrote scores.csv, tests.csv and comparison.html in {arguments.o}")
+
+
+def _rate(arguments: argparse.Namespace) -> None:
+    from nnunet_joint.clinical.assignments import cases_in
+    from nnunet_joint.clinical.rating_page import datasets_of, write_study
+    from nnunet_joint.evaluation.comparison import model_names
+
+    models = model_names(arguments.i)
+    scans = cases_in(arguments.scans, arguments.assign, next(iter(datasets_of(models).values())).channels)
+    with _writing(arguments.o):
+        items = write_study(arguments.o, models, scans, arguments.cases)
+    print(f"Wrote {arguments.o / 'rating.html'}, with {items} label maps. Give it to the raters, and keep key.json.")
+
+
+def _tally(arguments: argparse.Namespace) -> None:
+    output = arguments.o or arguments.k.with_name("tally.csv")
+    if output.suffix != ".csv":
+        raise InputError(f"{output} is no name for a table. Give -o a name such as tally.csv.")
+
+    from nnunet_joint.evaluation.ratings import Tally, tally
+    from nnunet_joint.tables import write_table
+
+    tallies = tally(arguments.k, arguments.ratings)
+    rows = [["model", "scored", "tumour", "mean score", "inaccurate %", "mostly %", "highly %"]]
+    for row in (row for row in tallies if not row.rater and not row.landmark):
+        shares = (_number(100 * share) for share in (row.inaccurate, row.mostly_accurate, row.highly_accurate))
+        rows.append([printable(row.model), str(row.scored), str(row.tumour), _number(row.mean_score, 2), *shares])
+    print(table(rows), end="\n\n")
+    with _writing(output):
+        output.parent.mkdir(parents=True, exist_ok=True)
+        write_table(output, [each.name for each in fields(Tally)], map(astuple, tallies))
+    print(f"Wrote {output}, by rater and landmark too")
+
+
+def _dataset_json(arguments: argparse.Namespace) -> Path:
+    return arguments.dataset_json or arguments.r.absolute().parent / "dataset.json"
+
+
+def _number(value: float, digits: int = 1) -> str:
+    return "-" if math.isnan(value) else f"{value:.{digits}f}"
+
+
+@contextmanager
+def _writing(output: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise InputError(f"{output} cannot be written ({error.strerror}). Choose another place with -o.") from None
-    print(f"Wrote {output}")

@@ -23,12 +23,17 @@ _SIDE = re.compile(r"(?<![a-z])(left|right|[lr]h?(?![a-z]))", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Source:
-    """Scans that were labelled alike. In their label maps, 0 means "none of the classes in `annotates`"."""
+    """Scans that were labelled alike. In their label maps, 0 means "none of the classes in `annotates`".
+
+    `skull` says that most of them were not stripped, and `n4` that the converter corrected their bias.
+    """
 
     role: Role
     modalities: tuple[str, ...]
     annotates: tuple[str, ...]
     absent: tuple[str, ...] = ()
+    skull: bool = False
+    n4: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,30 @@ class JointDataset:
     def one_sided(self) -> tuple[str, ...]:
         """The classes that a mirror image would mislabel: those that are listed so, or whose name gives a side."""
         return tuple(name for name in self.joint.classes if name in self.joint.one_sided or _SIDE.search(name))
+
+    @property
+    def class_names(self) -> list[str]:
+        """Of the labels from 1 on."""
+        return sorted(self.joint.classes, key=self.labels.__getitem__)
+
+    @property
+    def measures(self) -> dict[str, tuple[str, ...]]:
+        """Each class and each region, with the classes that it is made of."""
+        return {name: (name,) for name in self.class_names} | dict(self.joint.regions)
+
+    @property
+    def has_skull(self) -> bool:
+        return all(source.skull for source in self._patients)
+
+    @property
+    def is_debiased(self) -> bool:
+        return all(source.n4 for source in self._patients)
+
+    @property
+    def _patients(self) -> list[Source]:
+        """The sources that a new scan should be like."""
+        sources = list(self.joint.sources.values())
+        return [source for source in sources if source.role == "lesion"] or sources
 
     def labels_of(self, task: Task) -> tuple[int, ...]:
         return tuple(sorted(self.labels[name] for name, kind in self.joint.classes.items() if kind == task))

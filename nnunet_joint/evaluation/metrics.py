@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
+import cc3d
 import numpy as np
 from scipy import ndimage
 
@@ -19,19 +20,32 @@ def dice(prediction: np.ndarray, reference: np.ndarray) -> float:
     return float(2 * np.count_nonzero(prediction & reference) / total) if total else math.nan
 
 
-def hd95(prediction: np.ndarray, reference: np.ndarray, spacing_mm: Sequence[float]) -> float:
-    """The larger of the two directed 95th percentiles of the distance between surface voxels, in millimetres.
+def surface_distances(
+    prediction: np.ndarray, reference: np.ndarray, spacing_mm: Sequence[float]
+) -> tuple[float, float]:
+    """HD95 and the average surface distance in millimetres. Neither is defined if either mask is empty.
 
-    A surface voxel has a face on the outside of its mask. Not defined if either mask is empty.
+    A surface voxel has a face on the outside of its mask, and a distance to the nearest of the other mask. HD95 is the
+    larger of the two masks' 95th percentiles, and the average is over the surface voxels of both.
     """
     if not prediction.any() or not reference.any():
-        return math.nan
+        return math.nan, math.nan
     (box,) = ndimage.find_objects((prediction | reference).astype(np.uint8))
     one, other = (mask[box] & ~ndimage.binary_erosion(mask[box]) for mask in (prediction, reference))
-    return max(
-        float(np.percentile(ndimage.distance_transform_edt(~to, sampling=spacing_mm)[start], 95))
-        for start, to in ((one, other), (other, one))
-    )
+    both = [ndimage.distance_transform_edt(~to, spacing_mm)[start] for start, to in ((one, other), (other, one))]
+    return max(float(np.percentile(each, 95)) for each in both), float(np.concatenate(both).mean())
+
+
+def lesion_f1(prediction: np.ndarray, reference: np.ndarray) -> float:
+    """F1 of detection, as in the WMH challenge (Kuijf et al. 2019). Not defined if both masks are empty.
+
+    A lesion is a piece whose voxels touch at least at a corner. It is found if it overlaps the other mask at all.
+    """
+    if not (overlap := prediction & reference).any():
+        return 0.0 if prediction.any() or reference.any() else math.nan
+    pieces = (cc3d.connected_components(mask, connectivity=26, return_N=True) for mask in (prediction, reference))
+    precision, recall = (len(np.unique(numbered[overlap])) / count for numbered, count in pieces)
+    return 2 * precision * recall / (precision + recall)
 
 
 def dice_outside(

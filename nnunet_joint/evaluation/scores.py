@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.evaluation.metrics import dice, hd95, mean
+from nnunet_joint.evaluation.metrics import dice, lesion_f1, mean, surface_distances
 from nnunet_joint.imaging.formats import read_labels
 from nnunet_joint.imaging.nifti import stem
 from nnunet_joint.imaging.scan import read_labels_onto
@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Score:
-    """One class or region in one case. Dice and HD95 are NaN where undefined, and for a class known to be absent."""
+    """One class or region in one case. A score is NaN where undefined. A class known to be absent has only volumes."""
 
     case: str
     source: str
@@ -31,6 +31,9 @@ class Score:
     hd95_mm: float
     predicted_ml: float
     reference_ml: float
+    asd_mm: float
+    lesion_f1: float
+    volume_error_ml: float
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,14 @@ class MeanScore:
     hd95_mm: float
     predicted_ml: float
     reference_ml: float
+    asd_mm: float
+    lesion_f1: float
+    volume_error_ml: float
 
 
 def score_folder(predictions: Path, references: Path, dataset_json: Path) -> list[Score]:
     """Score every case that both folders hold, and warn of the others."""
-    predicted, true = _label_maps(predictions), _label_maps(references)
+    predicted, true = label_maps(predictions), label_maps(references)
     if not dataset_json.exists():
         raise InputError(
             f"{dataset_json} does not exist, so nothing says what {references} annotates. "
@@ -81,15 +87,18 @@ def mean_scores(scores: Sequence[Score]) -> list[MeanScore]:
         groups.setdefault((score.source, score.name, score.annotated), []).append(score)
     return [
         MeanScore(
-            *key,
+            source,
+            name,
+            annotated,
             cases=len(group),
             unmatched=sum((score.predicted_ml > 0) != (score.reference_ml > 0) for score in group),
-            dice=mean(score.dice for score in group),
-            hd95_mm=mean(score.hd95_mm for score in group),
-            predicted_ml=mean(score.predicted_ml for score in group),
-            reference_ml=mean(score.reference_ml for score in group),
+            **{
+                each.name: mean(getattr(score, each.name) for score in group)
+                for each in fields(Score)
+                if each.type is float
+            },
         )
-        for key, group in groups.items()
+        for (source, name, annotated), group in groups.items()
     ]
 
 
@@ -102,7 +111,7 @@ def scores_to_json(scores: Sequence[Score]) -> dict[str, Any]:
     return {"version": FORMAT_VERSION, "mean": list(map(plain, mean_scores(scores))), "cases": list(map(plain, scores))}
 
 
-def _label_maps(folder: Path) -> dict[str, Path]:
+def label_maps(folder: Path) -> dict[str, Path]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give a folder of label maps.")
     maps: dict[str, Path] = {}
@@ -129,15 +138,16 @@ def _score_case(
                 "Give maps in the joint dataset's numbering."
             )
     scored = reference != dataset.ignore_label
-    voxel_ml = abs(float(np.linalg.det(grid.affine[:3, :3]))) / 1000
-    targets = {name: (name,) for name in dataset.joint.classes} | dict(dataset.joint.regions)
     scores = []
-    for name, members in targets.items():
+    for name, members in dataset.measures.items():
         annotated = set(members) <= set(source.annotates)
         if not annotated and not set(members) <= set(source.absent):
             continue
         true = np.isin(reference, [dataset.labels[member] for member in members])
         predicted = np.isin(prediction, [model_labels[member] for member in members if member in model_labels]) & scored
+        hd95_mm, asd_mm = surface_distances(predicted, true, grid.spacing_mm.tolist())
+        predicted_ml, reference_ml = (int(mask.sum()) * grid.voxel_ml for mask in (predicted, true))
+        is_lesion = all(dataset.joint.classes[member] == "lesion" for member in members)
         scores.append(
             Score(
                 case,
@@ -145,9 +155,12 @@ def _score_case(
                 name,
                 annotated,
                 dice=dice(predicted, true) if annotated else math.nan,
-                hd95_mm=hd95(predicted, true, grid.spacing_mm.tolist()),
-                predicted_ml=int(predicted.sum()) * voxel_ml,
-                reference_ml=int(true.sum()) * voxel_ml,
+                hd95_mm=hd95_mm,
+                predicted_ml=predicted_ml,
+                reference_ml=reference_ml,
+                asd_mm=asd_mm,
+                lesion_f1=lesion_f1(predicted, true) if annotated and is_lesion else math.nan,
+                volume_error_ml=abs(predicted_ml - reference_ml),
             )
         )
     return scores

@@ -1,12 +1,17 @@
-"""Single slices as small pictures, true to scale, with the patient's left on the left."""
+"""Single slices as small pictures, true to scale."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
 
 import cc3d
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
 
 from nnunet_joint.dataset.colours import Colour
+from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.scan import Scan, bounding_box
 
 FONT, LINE = ImageFont.load_default(13), 18
@@ -34,6 +39,49 @@ def focus_of(labels: np.ndarray, lesions: Sequence[int], scan: Scan) -> tuple[in
     return tuple(int(side.start + index) for side, index in zip(box, nearest, strict=True))
 
 
+@dataclass(frozen=True)
+class View:
+    """The slice of a scan at a canonical `index`, in a square of `edge` pixels. `radiological` mirrors it."""
+
+    scan: Scan
+    plane: str
+    index: int
+    edge: int
+    radiological: bool = False
+
+    def grey(self, image: np.ndarray) -> Image.Image:
+        sample = self.scan.grid.to_canonical(image)[self.scan.canonical_box][::4, ::4, ::4]
+        darkest, brightest = np.percentile(sample[sample != 0], (0.5, 99.8)) if sample.any() else (0, 1)
+        darkest, cut = min(darkest, 0), self._cut(image)
+        scaled = (255 * (cut - darkest) / max(brightest - darkest, 1e-30)).clip(0, 255) * (cut != 0)
+        return self._framed(scaled.astype(np.uint8), Image.Resampling.BICUBIC)
+
+    def coloured(
+        self, labels: np.ndarray, colours: Sequence[Colour], outlined: Sequence[int] | None = None
+    ) -> Image.Image:
+        """On a transparent ground: the labels from 1 on in their `colours`, or only the outlines of some."""
+        shown = np.array(self._framed(self._cut(labels).astype(np.int32), Image.Resampling.NEAREST))
+        if outlined is not None:
+            inside = ndimage.minimum_filter(shown, 3) == ndimage.maximum_filter(shown, 3)
+            shown *= np.isin(shown, outlined) & ~inside
+        return Image.fromarray(np.array([(0, 0, 0, 0), *((*colour, 255) for colour in colours)], np.uint8)[shown])
+
+    def _cut(self, voxels: np.ndarray) -> np.ndarray:
+        axis, box = PLANES[self.plane][0], self.scan.canonical_box
+        cut: list[int | slice] = [*box[:axis], self.index, *box[axis + 1 :]]
+        return self.scan.grid.to_canonical(voxels)[tuple(cut)][::-1, :: -1 if self.radiological else 1]
+
+    def _framed(self, pixels: np.ndarray, resampling: Image.Resampling) -> Image.Image:
+        box, spacing_mm = self.scan.canonical_box, self.scan.grid.canonical_spacing_mm
+        extents_mm = [(side.stop - side.start) * step for side, step in zip(box, spacing_mm, strict=True)]
+        scale = 0.94 * self.edge / max(extents_mm)
+        height, width = (max(1, round(scale * each)) for each in np.delete(extents_mm, PLANES[self.plane][0]))
+        picture = Image.fromarray(np.ascontiguousarray(pixels)).resize((width, height), resampling)
+        square = Image.new(picture.mode, (self.edge, self.edge))
+        square.paste(picture, ((self.edge - width) // 2, (self.edge - height) // 2))
+        return square
+
+
 def render_slice(
     image: np.ndarray,
     labels: np.ndarray | None,
@@ -43,25 +91,25 @@ def render_slice(
     edge: int,
     colours: Sequence[Colour],
 ) -> Image.Image:
-    """A square of `edge` pixels through a canonical `point`. `colours` are those of the labels from 1 on."""
-    (axis, sides), grid = PLANES[plane], scan.grid
-    box, spacing_mm = scan.canonical_box, grid.canonical_spacing_mm
-    extents_mm = [(side.stop - side.start) * step for side, step in zip(box, spacing_mm, strict=True)]
-    height, width = (max(1, round(0.94 * edge * each / max(extents_mm))) for each in np.delete(extents_mm, axis))
-    cut: list[int | slice] = [*box[:axis], point[axis], *box[axis + 1 :]]
-    grey = grid.to_canonical(image)[tuple(cut)][::-1]
-    sample = grid.to_canonical(image)[box][::4, ::4, ::4]
-    darkest, brightest = np.percentile(sample[sample != 0], (0.5, 99.5)) if sample.any() else (0, 1)
-    darkest = min(darkest, 0)
-    scaled = (255 * (grey - darkest) / max(brightest - darkest, 1e-30)).clip(0, 255) * (grey != 0)
-    picture = Image.fromarray(scaled.astype(np.uint8)).resize((width, height), Image.Resampling.BICUBIC).convert("RGB")
+    """A finished picture through a canonical `point`, with the patient's left on the left."""
+    axis, sides = PLANES[plane]
+    view = View(scan, plane, point[axis], edge)
+    square = view.grey(image).convert("RGB")
     if labels is not None:
-        table = np.array([(0, 0, 0, 0), *((*colour, round(255 * _OPACITY)) for colour in colours)], np.uint8)
-        overlay = Image.fromarray(table[grid.to_canonical(labels)[tuple(cut)][::-1]])
-        overlay = overlay.resize((width, height), Image.Resampling.NEAREST)
-        picture.paste(overlay, mask=overlay)
-    square = Image.new("RGB", (edge, edge))
-    square.paste(picture, ((edge - width) // 2, (edge - height) // 2))
+        overlay = view.coloured(labels, colours)
+        square.paste(overlay, mask=overlay.getchannel("A").point(lambda alpha: round(alpha * _OPACITY)))
     for x, anchor, side in zip((3, edge - 3), ("la", "ra"), sides, strict=True):
         ImageDraw.Draw(square).text((x, 2), side, "white", FONT, anchor)
     return square
+
+
+def as_webp(picture: Image.Image) -> bytes:
+    """Labels keep their exact colours."""
+    content = BytesIO()
+    picture.save(content, "webp", lossless=picture.mode == "RGBA", quality=85 if picture.mode == "L" else 20, method=2)
+    return content.getvalue()
+
+
+def save_picture(path: Path, picture: Image.Image) -> None:
+    with written_atomically(path) as temporary:
+        temporary.write_bytes(as_webp(picture))

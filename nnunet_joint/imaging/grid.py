@@ -68,6 +68,9 @@ class Grid:
         return orientations.apply_orientation(voxels.T, back)
 
 
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+"""ITK's and DICOM's axes run to the left, the back and the top. The matrix is its own inverse."""
+
 LEFT_RIGHT_AXIS = 2
 """Of a canonical array."""
 

@@ -7,11 +7,8 @@ import numpy as np
 import SimpleITK as sitk
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.imaging.grid import LPS_TO_RAS, Grid
 from nnunet_joint.imaging.limits import checked_grid, count_volumes
-
-LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-"""ITK's and DICOM's axes run to the left, the back and the top. The matrix is its own inverse."""
 
 _READERS = {".mha": "MetaImageIO", ".nrrd": "NrrdImageIO"}
 

@@ -1,6 +1,6 @@
 """Adapts a model to one patient's lesion before it predicts (Himmetoglu et al. 2025, algorithm 1)."""
 
-import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -71,11 +71,10 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
             after = inner_loss(network, weights, probe).item()
     if after <= _WORSE_BY * before + _AND_BY:
         return weights
-    # Not through `warnings`, which shows a repeated text once.
-    print(
-        f"warning: {NAME.get()}: adaptation diverged (its loss went from {before:.3g} to {after:.3g}), "
+    warnings.warn(
+        f"{NAME.get()}: adaptation diverged (its loss went from {before:.3g} to {after:.3g}), "
         "so the result is the unadapted one. Lower the setting meta, adaptation_rate.",
-        file=sys.stderr,
+        stacklevel=1,
     )
     return None
 

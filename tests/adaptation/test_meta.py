@@ -100,22 +100,24 @@ def test_adaptation_lowers_the_inner_loss_repeats_itself_and_restores_the_weight
     assert after[0] == after[1] < before
 
 
-def test_no_lesion_or_no_steps_skip_adaptation(capsys):
+def test_no_lesion_or_no_steps_skip_adaptation(recwarn):
     network, (scan, lesion) = branches(), patient()
     assert adaptation.adapt(network, scan, lesion & False, SETTINGS) is None
     assert adaptation.adapt(network, scan, lesion, replace(SETTINGS, adaptation_steps=0)) is None
-    assert not capsys.readouterr().err
+    assert not recwarn
 
 
 @pytest.mark.parametrize("rate", [30.0, 1e30])
-def test_divergence_is_named_and_changes_nothing(rate, capsys):
+def test_divergence_is_named_and_changes_nothing(rate):
     network, (scan, lesion) = branches().eval(), patient((8, 8, 8))
     before = network(scan[None])
     NAME.set("p07")
-    with adaptation.adapted(network, scan, lesion, replace(SETTINGS, adaptation_rate=rate)) as changed:
+    with (
+        pytest.warns(UserWarning, match="p07: adaptation diverged"),
+        adaptation.adapted(network, scan, lesion, replace(SETTINGS, adaptation_rate=rate)) as changed,
+    ):
         assert not changed
         assert torch.equal(network(scan[None]), before)
-    assert "p07: adaptation diverged" in capsys.readouterr().err
 
 
 def test_pipeline_pastes_the_lesion_branchs_labels_over_the_tissue_branchs():

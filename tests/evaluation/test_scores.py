@@ -4,10 +4,12 @@ import math
 import numpy as np
 import pytest
 import torch
+from medpy.metric import binary
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 from support import dataset_json, save
 
-from nnunet_joint.evaluation.metrics import dice, hd95
+from nnunet_joint.evaluation.metrics import dice, lesion_f1, surface_distances
 from nnunet_joint.evaluation.pseudo_dice import hard_counts
 from nnunet_joint.losses.partial_labels import PartialLabels
 
@@ -25,14 +27,33 @@ def test_hd95_equals_a_search_over_all_pairs_on_an_anisotropic_grid(seed):
     one, other = rng.random((7, 8, 9)) < 0.9, rng.random((7, 8, 9)) < 0.05
     distances = cdist(surface_points(one, spacing_mm), surface_points(other, spacing_mm))
     expected = max(np.percentile(distances.min(axis), 95) for axis in (0, 1))
-    assert hd95(one, other, spacing_mm) == pytest.approx(expected)
+    assert surface_distances(one, other, spacing_mm)[0] == pytest.approx(expected)
 
 
 def test_empty_masks():
     empty, full = np.zeros((2, 2, 2), bool), np.ones((2, 2, 2), bool)
     assert dice(empty, full) == 0
     assert math.isnan(dice(empty, empty))
-    assert math.isnan(hd95(empty, full, (1, 1, 1)))
+    assert all(map(math.isnan, surface_distances(empty, full, (1, 1, 1))))
+    assert lesion_f1(empty, full) == lesion_f1(full, empty) == 0
+    assert math.isnan(lesion_f1(empty, empty))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_distances_equal_medpys_on_an_anisotropic_grid(seed):
+    rng = np.random.default_rng(seed)
+    spacing_mm = rng.uniform(0.5, 5, 3)
+    one, other = (gaussian_filter(rng.normal(size=(14, 18, 11)), 2) > level for level in (0, 0.05))
+    directed = [getattr(binary, "__surface_distances")(a, b, spacing_mm) for a, b in ((one, other), (other, one))]
+    expected = max(np.percentile(each, 95) for each in directed), binary.assd(one, other, spacing_mm)
+    assert surface_distances(one, other, spacing_mm) == pytest.approx(expected)
+
+
+def test_lesions_are_counted_not_voxels():
+    true, predicted = np.zeros((2, 3, 3, 12), bool)
+    true[0, 0, [0, 1, 2, 5, 9]] = true[1, 1, 3] = True  # Three lesions: a corner joins the first.
+    predicted[0, 0, [0, 2, 7, 11]] = True  # Two of four lie in the first.
+    assert lesion_f1(predicted, true) == pytest.approx(2 * (1 / 2) * (1 / 3) / (1 / 2 + 1 / 3))
 
 
 def test_pseudo_dice_counts_known_classes_only():
@@ -74,6 +95,8 @@ def test_each_case_is_scored_on_what_its_source_annotates(shell, folders, tmp_pa
     assert rows["h", "cortex"]["hd95_mm"] == 10
     assert rows["h", "infarct"]["predicted_ml"] == pytest.approx(1)
     assert rows["h", "infarct"]["dice"] is None
+    assert (rows["w", "infarct"]["lesion_f1"], rows["h", "cortex"]["lesion_f1"]) == (1, None)
+    assert rows["h", "cortex"]["volume_error_ml"] == pytest.approx(1)
 
 
 def test_model_that_numbers_its_classes_otherwise_is_scored_by_name(shell, folders, tmp_path):

@@ -8,8 +8,10 @@ import shutil
 import nibabel
 import numpy as np
 import pytest
+from dicom_files import write_series
 from resaved import WAYS, resave
-from support import CPU_PLANS, TRAINER, Shell, edit_json, load
+from scipy.spatial.transform import Rotation
+from support import CPU_PLANS, TRAINER, Shell, edit_json, load, save
 
 MODEL = f"Dataset999_Demo/{TRAINER}__{CPU_PLANS}__3d_fullres"
 CHOICE = ("-d", 999, "-c", "3d_fullres", "-f", "all", "-tr", TRAINER, "-p", CPU_PLANS)
@@ -46,7 +48,14 @@ def test_package_comes_from_the_wheel(demo):
 
 
 def test_demo_runs_every_command_and_leaves_a_model_that_has_learnt(demo):
-    for command in ("Joint_convert", "v2_plan_and_preprocess", "v2_train", "v2_predict", "Joint_evaluate"):
+    for command in (
+        "Joint_convert",
+        "v2_plan_and_preprocess",
+        "v2_train",
+        "v2_predict",
+        "Joint_evaluate",
+        "Joint_predict",
+    ):
         assert re.search(rf"^\$ .*nnUNet{command} ", demo.output, re.MULTILINE)
     means = {
         row["name"]: row for row in json.loads((demo.root / "scores.json").read_text())["mean"] if row["annotated"]
@@ -92,6 +101,27 @@ def test_any_modality_but_the_t1_may_be_missing(demo, variants):
     assert np.mean(t1_flair[clean > 6] > 6) > 0.7
     np.testing.assert_array_equal(blank, t1_flair)
     assert not clean[load(scans(demo)[0]) == 0].any()
+
+
+def test_clinical_folder_agrees_with_the_clean_result_however_it_is_saved(demo, tmp_path):
+    folder, images = tmp_path / "scans", [nibabel.load(path) for path in scans(demo)]
+    turned = np.eye(4)
+    turned[:3] = np.c_[Rotation.from_rotvec(np.radians(5) * np.array([0.6, 0, 0.8])).as_matrix(), [3, 4, 0]]
+    names = zip(("t1", "t1ce", "t2", "flair"), ("T1w", "ce-gad_T1w", "T2w", "FLAIR"), strict=True)
+    for image, (word, suffix) in zip(images, names, strict=True):
+        voxels = np.asanyarray(image.dataobj)
+        save(folder / "sub-1" / "anat" / f"sub-1_{suffix}.nii.gz", voxels, image.affine)
+        write_series(folder / "dicom_case" / word, voxels, image.affine, word)
+        save(folder / "moved" / f"{word}.nii", voxels, turned @ image.affine if word == "flair" else image.affine)
+        reoriented = image.as_reoriented([[2, -1], [0, 1], [1, -1]])
+        save(folder / "p07" / f"p07_{word}.nii.gz", np.asanyarray(reoriented.dataobj), reoriented.affine)
+    demo.run("nnUNetJoint_predict", "-i", folder, "-o", tmp_path / "out", "-m", demo.folder("results") / MODEL)
+    brain = load(scans(demo)[0]) != 0
+    for case, least in (("sub-1", 0.99), ("dicom_case", 0.99), ("p07", 0.99), ("moved", 0.95)):
+        labels = nibabel.as_closest_canonical(nibabel.load(tmp_path / "out" / f"{case}.nii.gz")).get_fdata()
+        assert np.mean((labels == clean_labels(demo))[brain]) > least
+    assert "FLAIR moved by" in (tmp_path / "out" / "cases" / "moved" / "record.json").read_text()
+    assert "moved by" not in (tmp_path / "out" / "cases" / "p07" / "record.json").read_text()
 
 
 def test_bad_scans_are_all_listed_before_any_is_predicted(demo, tmp_path):

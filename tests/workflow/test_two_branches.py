@@ -153,7 +153,7 @@ def test_divergence_names_the_case_and_gives_the_unadapted_labels(project, tmp_p
     scans, case = project.root / "scans", project.split["val"][0]
     command = predict(META, scans, tmp_path / "wild", "-npp", workers, "-nps", workers)
     with project.start(*command, settings={"meta": {"adaptation_rate": 1e6}}) as process:
-        assert re.search(rf"warning: \S*{case}\S*: adaptation diverged", process.communicate()[1])
+        assert re.search(rf"Warning: \S*{case}\S*: adaptation diverged", process.communicate()[1])
     project.run(*predict(META, scans, tmp_path / "off"), settings={"meta": {"adaptation_steps": 0}})
     assert np.array_equal(*(load(tmp_path / folder / f"{case}.nii.gz") for folder in ("wild", "off")))
 

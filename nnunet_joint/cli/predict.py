@@ -1,0 +1,97 @@
+"""nnUNetJoint_predict: a clinical folder to label maps, volumes and a report."""
+
+import argparse
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nnunet_joint.cli.console import command, count, printable
+from nnunet_joint.errors import InputError
+
+if TYPE_CHECKING:
+    from nnunet_joint.clinical.cases import Case
+    from nnunet_joint.clinical.records import Record
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description="Label tissue and lesions in a folder of scans, as it is. A rerun does only what failed or changed."
+    )
+    add = parser.add_argument
+    add("-i", type=Path, required=True, metavar="SCANS", help="NIfTI files, a folder for each subject, BIDS or DICOM")
+    add("-o", type=Path, required=True, metavar="RESULTS", help="for label maps, volumes.csv and report.html")
+    add("-m", type=Path, required=True, metavar="MODEL_FOLDER", help="holds plans.json and the folds")
+    add("--dry-run", action="store_true", help="show which scan is taken as which modality, and stop")
+    add("--assign", type=Path, metavar="FILE.csv", help="overrides that: columns case, T1 and further modalities")
+    add("--probabilities", action="store_true", help="also write each class's probability")
+    add("--uncertainty", action="store_true", help="also write a map of the uncertainty")
+    add("--dicom-seg", action="store_true", help="also write a DICOM-SEG for each case whose T1 is a DICOM series")
+    add("-f", nargs="+", metavar="FOLD", help="default: every numbered fold that is finished, or else all")
+    add("-chk", default="checkpoint_final.pth", metavar="NAME", help="the checkpoint (default: %(default)s)")
+    add("-device", help="cpu, cuda or mps (default: cuda if there is one)")
+    add("-num_parts", type=count, default=1, metavar="N", help="share the cases among N commands with one -o")
+    add("-part_id", type=int, default=0, metavar="K", help="which of them this is, from 0")
+    return parser
+
+
+@command
+def main() -> None:
+    arguments = _parser().parse_args()
+    if not 0 <= arguments.part_id < arguments.num_parts:
+        raise InputError(f"-part_id is {arguments.part_id}. Give 0 to {arguments.num_parts - 1}, or raise -num_parts.")
+
+    from nnunet_joint.clinical.assignments import cases_in
+    from nnunet_joint.predict import Extras, Segmenter
+
+    segmenter = Segmenter(arguments.m, device=arguments.device, folds=arguments.f, checkpoint=arguments.chk)
+    cases = cases_in(arguments.i, arguments.assign, segmenter.modalities)
+    part = cases[arguments.part_id :: arguments.num_parts]
+    _show(part, arguments.i)
+    if arguments.dry_run:
+        _finish({case.name: case.fault for case in part}, "can be predicted")
+        return
+    extras = Extras(arguments.probabilities, arguments.uncertainty, arguments.dicom_seg)
+    records = segmenter._run(cases, part, arguments.o, extras, _Progress(len(part)))
+    print(f"Wrote {arguments.o / 'volumes.csv'} and {arguments.o / 'report.html'}")
+    _finish({record.case: record.error for record in records}, "are done")
+
+
+def _show(cases: Sequence["Case"], folder: Path) -> None:
+    for case in cases:
+        print(printable(case.name))
+        for kind, each in [*case.inputs.items(), *(("not used", each) for each in case.unused)]:
+            path = each.path.relative_to(folder) if each.path.is_relative_to(folder) else each.path
+            print(printable(f"  {kind:9} {path}" + (f" (DICOM, {len(each.series)} files)" if each.series else "")))
+        if case.fault:
+            print(printable(f"  {'fails':9} {case.fault}"))
+    print(flush=True)
+
+
+def _finish(errors: dict[str, str | None], state: str) -> None:
+    failed = {name: error for name, error in errors.items() if error}
+    print(f"{len(errors) - len(failed)} of {len(errors)} cases {state}.", flush=True)
+    for name, error in failed.items():
+        print(printable(f"error: {name}: {error}"), file=sys.stderr)
+    if failed:
+        sys.exit(1)
+
+
+class _Progress:
+    """A line for each case."""
+
+    def __init__(self, total: int) -> None:
+        self.total, self.done, self.seconds, self.last = total, 0, [0.0], time.monotonic()
+
+    def __call__(self, record: "Record", is_new: bool) -> None:
+        self.done, now = self.done + 1, time.monotonic()
+        state = "failed" if record.error else "done before"
+        if is_new and not record.error:
+            self.seconds.append(now - self.last)
+            state = f"{self.seconds[-1]:.0f} s"
+            if left := (self.total - self.done) * sum(self.seconds) / (len(self.seconds) - 1) // 60:
+                state += f", about {left:.0f} min left"
+        flags = f" ({', '.join(flag.kind for flag in record.flags)})" if record.flags else ""
+        print(printable(f"[{self.done}/{self.total}] {record.case}: {state}{flags}"), flush=True)
+        self.last = now

@@ -1,0 +1,1 @@
+"""From a hospital's folder to label maps, volumes and a report."""

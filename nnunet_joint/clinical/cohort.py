@@ -1,0 +1,144 @@
+"""A folder of results: whose they are, which of them still hold, and the tables over all."""
+
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nnunet_joint.clinical.cases import Case, digest
+from nnunet_joint.clinical.colour_tables import write_colour_tables
+from nnunet_joint.clinical.discovery import RUN_FILE
+from nnunet_joint.clinical.one_case import Extras, segment
+from nnunet_joint.clinical.records import FORMAT_VERSION, InputRecord, Record, case_folder, read_record, write_record
+from nnunet_joint.clinical.report import write_report, write_volumes
+from nnunet_joint.errors import InputError
+from nnunet_joint.files import read_json, write_json
+from nnunet_joint.imaging.formats import without_ending
+from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.parsing import without_version
+
+if TYPE_CHECKING:
+    from nnunet_joint.inference.engine import Engine
+
+_OWN_FILES = ("volumes.csv", "report.html", "dataset.json", "cases", "colours")
+
+
+class Results:
+    """One model's results in one folder."""
+
+    def __init__(self, folder: Path, model: ModelFolder, fingerprint: str) -> None:
+        self.folder, self.model, self.fingerprint = folder, model, fingerprint
+        self.versions = {name: version(name) for name in ("nnunet-joint", "nnunetv2", "torch")}
+
+    @property
+    def description(self) -> dict[str, Any]:
+        path = self.model.path.resolve()
+        return {
+            "name": f"{path.parent.name}/{path.name}",
+            "folder": str(path),
+            "folds": list(self.model.checkpoints),
+            "checkpoint": next(iter(self.model.checkpoints.values())).name,
+            "sha256": self.fingerprint,
+        }
+
+    def open(self) -> None:
+        """Claim the folder, unless it holds another model's results or files that we would overwrite."""
+        run = self.folder / RUN_FILE
+        with self._writing():
+            if run.exists():
+                earlier = without_version(read_json(run), FORMAT_VERSION, str(run)).get("model")
+                if not isinstance(earlier, dict) or earlier.get("sha256") != self.fingerprint:
+                    raise InputError(
+                        f"{self.folder} holds results of another model, or of other folds or settings (see {run}). "
+                        "Choose a new folder with -o, or remove this one."
+                    )
+            elif self.folder.is_dir():
+                taken = [path for path in self.folder.iterdir() if path.name in _OWN_FILES or without_ending(path.name)]
+                # Another part of the same run may have started just now.
+                if taken and not run.exists():
+                    raise InputError(f"{taken[0]} is no result of this command. Choose a new or empty folder with -o.")
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_json(run, {"version": FORMAT_VERSION, "model": self.description, "versions": self.versions})
+            (self.folder / "cases").mkdir(exist_ok=True)
+            write_json(self.folder / "dataset.json", read_json(self.model.path / "dataset.json"))
+            write_colour_tables(self.folder / "colours", self.model.dataset.class_names)
+
+    def finished(self, case: Case, extras: Extras) -> Record | None:
+        """The case's record, if it was made of these very scans and all its files are still there."""
+        record = self.record(case.name)
+        if case.fault or record is None or record.error:
+            return None
+        try:
+            inputs = _inputs(case)
+        except InputError:
+            return None
+        wanted = (case_folder(self.folder, case.name) / name for name in extras.names(self._from_dicom(case)))
+        same = {key: each.sha256 for key, each in inputs.items()} == {k: v.sha256 for k, v in record.inputs.items()}
+        return record if same and all(map(Path.exists, [*wanted, *map(self.folder.joinpath, record.files)])) else None
+
+    def record(self, case: str) -> Record | None:
+        record = read_record(self.folder, case)
+        return record if record and (record.case, record.model) == (case, self.fingerprint) else None
+
+    def predict(self, case: Case, engine: "Engine", extras: Extras) -> Record:
+        """A case that fails leaves a record of why, and no earlier result."""
+        record = Record(case.name, self.fingerprint, case.fault, versions=self.versions)
+        with self._writing():
+            self._remove(case.name)
+            try:
+                if not case.fault:
+                    record = replace(record, inputs=_inputs(case))
+                    record = segment(case, record, engine, self.model.dataset, self.folder, extras)
+            except InputError as error:
+                record = replace(record, error=str(error))
+            except OSError:
+                raise
+            except Exception as error:  # One odd scan must not stop a cohort.
+                # Its text may quote a header, so it goes to the terminal alone.
+                print(f"{case.name}: {type(error).__name__}: {error}", file=sys.stderr)
+                where = next(iter(case.inputs.values())).path
+                cause = "Memory ran out" if "memory" in repr(error).lower() else f"{type(error).__name__} was raised"
+                record = replace(record, error=f"{cause} on {where} or a scan beside it. Check that it shows a brain.")
+            if record.error:
+                self._remove(case.name)
+            write_record(self.folder, record)
+        return record
+
+    def summarise(self, cases: Sequence[str]) -> None:
+        """Write the table and the report from the records that there are."""
+        records = [
+            self.record(name) or Record(name, self.fingerprint, "Not done yet. Run the command again.")
+            for name in cases
+        ]
+        with self._writing():
+            write_volumes(self.folder / "volumes.csv", records, self.model.dataset)
+            write_report(self.folder, records, self.model.dataset, self.description, self.versions)
+
+    def _from_dicom(self, case: Case) -> bool:
+        return bool(case.inputs[self.model.dataset.channels[0]].series)
+
+    def _remove(self, case: str) -> None:
+        folder = case_folder(self.folder, case)
+        # The record goes first: it alone says that a case is done.
+        for path in (folder / "record.json", self.folder / f"{case}.nii.gz"):
+            path.unlink(missing_ok=True)
+        if folder.exists():
+            shutil.rmtree(folder)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"{error.filename or self.folder} cannot be written ({error.strerror}). "
+                "Make room or choose another folder with -o, and run the command again."
+            ) from None
+
+
+def _inputs(case: Case) -> dict[str, InputRecord]:
+    return {name: InputRecord(str(each.path.absolute()), digest(each.files)) for name, each in case.inputs.items()}

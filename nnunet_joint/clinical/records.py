@@ -1,0 +1,70 @@
+"""What a folder of results says about each case: cases/NAME/record.json."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.files import read_json, write_json
+from nnunet_joint.parsing import parse, without_version
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A reason to look at a case twice."""
+
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class InputRecord:
+    path: str
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Record:
+    """One case's result. If it failed, `error` says why, and there are no volumes or files.
+
+    Attributes:
+        model: The SHA-256 of the model's files and of the settings that change its result.
+        modalities: Those of the `inputs` that the model saw: a blank scan counts as missing.
+        preparation: What was done to the scans first, in words.
+        lesion_count: The connected pieces of all lesion classes together. Voxels that touch at a corner are connected.
+        uncertainty: The mean, over the brain, of one minus the likeliest class's probability.
+        files: What was written, relative to the folder of results.
+    """
+
+    case: str
+    model: str
+    error: str | None = None
+    inputs: Mapping[str, InputRecord] = field(default_factory=dict)
+    modalities: tuple[str, ...] = ()
+    preparation: tuple[str, ...] = ()
+    volumes_ml: Mapping[str, float] = field(default_factory=dict)
+    lesion_count: int | None = None
+    uncertainty: float | None = None
+    flags: tuple[Flag, ...] = ()
+    files: tuple[str, ...] = ()
+    versions: Mapping[str, str] = field(default_factory=dict)
+
+
+def case_folder(output: Path, case: str) -> Path:
+    return output / "cases" / case
+
+
+def write_record(output: Path, record: Record) -> None:
+    case_folder(output, record.case).mkdir(parents=True, exist_ok=True)
+    write_json(case_folder(output, record.case) / "record.json", {"version": FORMAT_VERSION, **asdict(record)})
+
+
+def read_record(output: Path, case: str) -> Record | None:
+    """None if there is none, or a damaged one: the case is then done again."""
+    path = case_folder(output, case) / "record.json"
+    try:
+        return parse(Record, without_version(read_json(path), FORMAT_VERSION, str(path)), str(path))
+    except InputError:
+        return None

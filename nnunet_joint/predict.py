@@ -1,0 +1,136 @@
+"""The Python interface of nnUNetJoint_predict.
+
+segmenter = Segmenter("nnUNet_results/Dataset501_Glioma/nnUNetTrainerJSTABL__nnUNetPlans__3d_fullres")
+record = segmenter.predict_case({"T1": "p07_t1.nii.gz", "FLAIR": "p07/flair"}, "out", "p07")
+records = segmenter.predict_folder("scans", "out")
+"""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nnunet_joint.clinical.assignments import cases_in
+from nnunet_joint.clinical.cases import Case, Input, check_name, digest
+from nnunet_joint.clinical.cohort import Results
+from nnunet_joint.clinical.one_case import Extras
+from nnunet_joint.clinical.records import Flag, Record
+from nnunet_joint.dataset.names import modality_named
+from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.inference.model_folder import ModelFolder
+
+if TYPE_CHECKING:
+    from nnunet_joint.inference.engine import Engine
+
+__all__ = ["Extras", "Flag", "Record", "Segmenter"]
+
+_Path = str | PathLike[str]
+_NO_EXTRAS = Extras()
+
+
+class Segmenter:
+    """A trained joint model. Its weights are loaded once, when a case first needs them.
+
+    Args:
+        model: The folder that holds plans.json and the folds.
+        device: "cpu", "cuda" or "mps". By default a CUDA device if there is one, else the CPU.
+        folds: By default every numbered fold that is finished, or else the fold "all".
+    """
+
+    def __init__(
+        self,
+        model: _Path,
+        *,
+        device: str | None = None,
+        folds: Sequence[int | str] | None = None,
+        checkpoint: str = "checkpoint_final.pth",
+    ) -> None:
+        self._model, self._device = ModelFolder.at(Path(model), folds, checkpoint), device
+
+    @property
+    def modalities(self) -> tuple[str, ...]:
+        """Every case needs the first."""
+        return self._model.dataset.channels
+
+    def predict_case(
+        self, scans: Mapping[str, _Path], output: _Path, name: str, *, extras: Extras = _NO_EXTRAS
+    ) -> Record:
+        """Write OUTPUT/NAME.nii.gz. Each scan is an image file, or a DICOM series' folder or one of its files.
+
+        Raises:
+            InputError: The case cannot be predicted.
+        """
+        check_name(name, "The case's name")
+        inputs: dict[str, Input] = {}
+        for key, path in scans.items():
+            modality = key if key in self.modalities else modality_named(key)
+            if modality not in self.modalities or modality in inputs:
+                remedy = suggestion(key, set(self.modalities) - set(inputs))
+                raise InputError(f"{path} is given as {key}, which the model lacks or has already. {remedy}")
+            inputs[modality] = Input.at(Path(path))
+        if self.modalities[0] not in inputs:
+            raise InputError(f"{name} has no {self.modalities[0]}, which every case needs. Add it.")
+        record, _ = self._predict(self._open(Path(output), [Case(name, inputs)]), Case(name, inputs), extras)
+        if record.error:
+            raise InputError(record.error)
+        return record
+
+    def predict_folder(
+        self, scans: _Path, output: _Path, *, assignments: _Path | None = None, extras: Extras = _NO_EXTRAS
+    ) -> list[Record]:
+        """Do what the command does, silently. A case that fails has a record with an `error`, and stops no other."""
+        cases = cases_in(Path(scans), None if assignments is None else Path(assignments), self.modalities)
+        return self._run(cases, cases, Path(output), extras, lambda *_: None)
+
+    def _run(
+        self,
+        cases: Sequence[Case],
+        part: Sequence[Case],
+        output: Path,
+        extras: Extras,
+        tell: Callable[[Record, bool], None],
+    ) -> list[Record]:
+        """Predict a `part` of the cases, `tell` each result and whether it is new, and sum up all that are done."""
+        results, records = self._open(output, cases), []
+        try:
+            for case in part:
+                record, is_new = self._predict(results, case, extras)
+                records.append(record)
+                tell(record, is_new)
+        finally:
+            results.summarise([case.name for case in cases])
+        return records
+
+    def _predict(self, results: Results, case: Case, extras: Extras) -> tuple[Record, bool]:
+        if extras.dicom_seg and not case.fault and not case.inputs[self.modalities[0]].series:
+            warnings.warn(
+                f"{case.name} gets no DICOM-SEG, as its {self.modalities[0]} is no DICOM series.", stacklevel=1
+            )
+        if record := results.finished(case, extras):
+            return record, False
+        return results.predict(case, self._engine, extras), True
+
+    def _open(self, output: Path, cases: Sequence[Case]) -> Results:
+        for each in (each for case in cases for each in (*case.inputs.values(), *case.unused)):
+            if output.resolve() in each.files[0].resolve().parents:
+                raise InputError(f"{output} holds the scan {each.path}. Choose a folder of its own for the results.")
+        self._engine  # noqa: B018 (a model that does not load must not claim the folder)
+        results = Results(output, self._model, self._fingerprint())
+        results.open()
+        return results
+
+    @cached_property
+    def _engine(self) -> "Engine":
+        from nnunet_joint.inference.engine import Engine  # It imports PyTorch, which a dry run does without.
+
+        return Engine(self._model, self._device)
+
+    @cached_property
+    def _digest(self) -> str:
+        return digest(self._model.files)
+
+    def _fingerprint(self) -> str:
+        return hashlib.sha256(f"{self._digest} {self._engine.adaptation}".encode()).hexdigest()

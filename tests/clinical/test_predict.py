@@ -1,0 +1,183 @@
+"""nnUNetJoint_predict and its report, with a model of one step. test_demo_model.py checks the labels themselves."""
+
+import json
+import os
+import shutil
+from types import SimpleNamespace
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+from dicom_files import BIRTH_DATE, NAME, write_series
+from scipy import ndimage
+from support import CPU_PLANS, TRAINER, Shell, contents, edit_json, load, read_csv, save, sources
+
+SCRIPT = "<img src=x onerror=window.hacked=1><script>"
+GOOD = [SCRIPT, "=1+1", "ward"]
+BROKEN = {"cut": "ends early", "gap": "slices missing", "headless": "has no T1", "twins": "could each be the T1"}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory, tiny_cohort):
+    shell = Shell(tmp_path_factory.mktemp("clinic"))
+    shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort))
+    shell.run(
+        "nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "3d_fullres", "-pl", "JointPlannerCPU", "-npfp", 1, "-np", 1
+    )
+    train = ("nnUNetv2_train", 1, "3d_fullres", 0, "-tr", TRAINER, "-p", CPU_PLANS, "-device", "cpu")
+    shell.run(*train, settings={"num_epochs": 1, "num_iterations_per_epoch": 1, "seed": 0})
+    (model,) = shell.folder("results").glob("*/*")
+    (scans := shell.root / "scans").mkdir()
+    t1, other_t1, _ = sorted(tiny_cohort.glob("patients/*_t1.nii.gz"))
+    for path in tiny_cohort.glob("patients/1000_*"):
+        shutil.copy(path, scans / path.name.replace("1000", "=1+1"))
+    for name in (f"{SCRIPT}_t1", "twins_t1", "twins_t1_again", "headless_flair"):
+        shutil.copy(other_t1, scans / f"{name}.nii.gz")
+    (scans / "cut_t1.nii.gz").write_bytes(t1.read_bytes()[:900])
+    affine = nibabel.load(t1).affine
+    write_series(scans / "ward" / "1", load(t1), affine, f"T1 {NAME}")
+    write_series(scans / "gap" / "1", load(t1), affine, "T1")[9].unlink()
+    before, output = contents(scans), shell.root / "out"
+    command = ("nnUNetJoint_predict", "-i", scans, "-m", model)
+    errors = shell.refuses(*command, "-o", output, "--probabilities", "--uncertainty", "--dicom-seg")
+    assert contents(scans) == before
+    return SimpleNamespace(shell=shell, model=model, scans=scans, output=output, command=command, errors=errors, t1=t1)
+
+
+def test_broken_cases_are_named_and_all_others_finish(run):
+    rows = {row["case"]: row for row in read_csv(run.output / "volumes.csv")}
+    for case, cause in BROKEN.items():
+        assert any(line.startswith(f"error: {case}: ") and cause in line for line in run.errors.splitlines())
+        assert cause in rows[case]["error"]
+        assert rows[case]["grey_matter_ml"] == ""
+    assert sorted(path.name for path in run.output.glob("*.nii.gz")) == [f"{case}.nii.gz" for case in GOOD]
+    assert set(rows) == {SCRIPT, "'=1+1", "ward", *BROKEN}
+
+
+def test_volumes_probabilities_and_record_agree_with_the_label_map(run):
+    image, t1 = nibabel.load(run.output / "=1+1.nii.gz"), nibabel.load(run.t1)
+    labels, folder = np.asanyarray(image.dataobj), run.output / "cases" / "=1+1"
+    assert (image.shape, image.affine.tolist()) == (t1.shape, t1.affine.tolist())
+    row = next(row for row in read_csv(run.output / "volumes.csv") if row["case"] == "'=1+1")
+    numbers = json.loads((run.output / "dataset.json").read_text())["labels"]
+    expected = {f"{name}_ml": np.sum(labels == value) * 0.343 for name, value in numbers.items() if value}
+    expected |= {"whole_tumour_ml": np.sum(labels > 6) * 0.343}
+    assert {name: float(row[name]) for name in expected} == pytest.approx(expected)
+    assert int(row["lesion_count"]) == ndimage.label(labels > 6, np.ones((3, 3, 3)))[1]
+    probabilities = load(folder / "probabilities.nii.gz")
+    np.testing.assert_array_equal(probabilities.argmax(-1), labels)
+    np.testing.assert_allclose(probabilities.sum(-1), 1, atol=1e-5)
+    np.testing.assert_allclose(load(folder / "uncertainty.nii.gz"), 1 - probabilities.max(-1), atol=1e-6)
+    record = json.loads((folder / "record.json").read_text())
+    assert record["modalities"] == list(record["inputs"]) == ["T1", "T1c", "T2", "FLAIR"]
+    assert '8 255 200 0 1 1 1 "oedema"' in (run.output / "colours" / "itksnap.txt").read_text().splitlines()
+
+
+def test_only_the_dicom_seg_knows_the_patient(run):
+    telling = [
+        path.name
+        for path, content in contents(run.output).items()
+        if any(secret.encode() in content for secret in (NAME.split("^")[0], BIRTH_DATE))
+    ]
+    assert telling == ["segmentation.dcm"]
+
+
+def test_dry_run_shows_the_assignment_and_writes_nothing(run, tmp_path):
+    (tmp_path / "which.csv").write_text("case,T1\ntwins,twins_t1_again.nii.gz\nheadless,\n")
+    output = run.shell.run(*run.command, "-o", tmp_path / "out", "--dry-run", "--assign", tmp_path / "which.csv")
+    assert "twins\n  T1        twins_t1_again.nii.gz\n" in output
+    assert "  T1c       =1+1_t1ce.nii.gz" in output
+    assert not (tmp_path / "out").exists()
+
+
+def test_rerun_redoes_only_what_failed_or_changed(run, tmp_path):
+    scans, output = shutil.copytree(run.scans, tmp_path / "in"), shutil.copytree(run.output, tmp_path / "in" / "out")
+    shutil.copy(run.t1, scans / "cut_t1.nii.gz")
+    save(scans / "=1+1_t2.nii.gz", 0 * load(run.t1), nibabel.load(run.t1).affine)
+    (scans / f"{SCRIPT}_t1.nii.gz").write_bytes(b"")
+    for path in output.glob("*.nii.gz"):
+        os.utime(path, (0, 0))
+    run.shell.refuses("nnUNetJoint_predict", "-i", scans, "-o", output, "-m", run.model)
+    redone = {path.name: path.stat().st_mtime > 0 for path in output.glob("*.nii.gz")}
+    assert redone == {"=1+1.nii.gz": True, "cut.nii.gz": True, "ward.nii.gz": False}
+    assert not (output / "cases" / "=1+1" / "probabilities.nii.gz").exists()
+    assert read_csv(output / "volumes.csv")[1]["modalities"] == "T1 T1c FLAIR"
+
+
+def test_parts_add_up_to_the_whole(run, tmp_path):
+    for part in (1, 0):
+        run.shell.refuses(*run.command, "-o", tmp_path, "-num_parts", 2, "-part_id", part)
+        assert ("Not done yet" in (tmp_path / "volumes.csv").read_text()) == (part == 1)
+    assert read_csv(tmp_path / "volumes.csv") == read_csv(run.output / "volumes.csv")
+
+
+def test_other_models_results_and_other_peoples_files_are_left_alone(run, tmp_path):
+    model, before = shutil.copytree(run.model, tmp_path / "model"), contents(run.output)
+    shutil.copy(model / "fold_0" / "checkpoint_best.pth", model / "fold_0" / "checkpoint_final.pth")
+    edit_json(model / "plans.json", lambda plans: plans.update(plans_name="other"))
+    assert "results of another model" in run.shell.refuses(*run.command[:-1], model, "-o", run.output)
+    assert contents(run.output) == before
+    assert "holds the scan" in run.shell.refuses(*run.command, "-o", run.scans)
+    shutil.copy(run.t1, tmp_path / "ward.nii.gz")
+    assert "is no result of this command" in run.shell.refuses(*run.command, "-o", tmp_path)
+
+
+class MakesAFolder:
+    def __reduce__(self):
+        return os.mkdir, ("made by the model",)
+
+
+def test_model_cannot_run_code_and_a_newer_one_is_refused(run, tmp_path):
+    def refusal(change):
+        model = shutil.copytree(run.model, tmp_path / "model", dirs_exist_ok=True)
+        change(model)
+        return run.shell.refuses(*run.command[:-1], model, "-o", tmp_path / "out")
+
+    def with_network(plans):
+        plans["configurations"]["3d_fullres"]["architecture"]["network_class_name"] = "os.mkdir"
+
+    hostile = {"network_weights": MakesAFolder()}
+    assert "could run code" in refusal(lambda model: torch.save(hostile, model / "fold_0" / "checkpoint_final.pth"))
+    assert "would import 'os.mkdir'" in refusal(lambda model: edit_json(model / "plans.json", with_network))
+    assert "format version 9" in refusal(lambda m: edit_json(m / "plans.json", lambda p: p["joint"].update(version=9)))
+    assert "no plans.json" in refusal(lambda model: (model / "plans.json").unlink())
+    assert not (run.shell.root / "made by the model").exists()
+    assert not (tmp_path / "out").exists()
+
+
+def test_python_interface_does_the_same(run, tmp_path):
+    script = f"""
+from nnunet_joint.predict import Segmenter
+segmenter = Segmenter({str(run.model)!r})
+record = segmenter.predict_case({{"t1": {str(run.scans / "ward" / "1")!r}}}, {str(tmp_path)!r}, "one")
+print(record.volumes_ml["oedema"], sum(bool(each.error) for each in segmenter.predict_folder("scans", "out")))
+"""
+    volume, failed = run.shell.run("python", "-c", script).split()[-2:]
+    np.testing.assert_array_equal(load(tmp_path / "one.nii.gz"), load(run.output / "ward.nii.gz"))
+    assert (float(volume), int(failed)) == (pytest.approx(np.sum(load(tmp_path / "one.nii.gz") == 8) * 0.343), 4)
+
+
+def test_report_in_a_browser(run, browser, tmp_path):
+    def texts(selector):
+        return [each.text for each in browser.find_elements("css selector", selector)]
+
+    browser.get(shutil.copy(run.output / "report.html", tmp_path / "alone.html").as_uri())
+    assert "for research use" in texts("body")[0].lower()
+    assert texts("#cohort a") == [*BROKEN, SCRIPT, "ward", "=1+1"]
+    assert "ends early" in texts(".shown")[0]
+
+    column = texts("#cohort th").index("Oedema") + 1
+    for reverse in (True, False):
+        browser.find_element("css selector", f"#cohort th:nth-child({column}) button").click()
+        volumes = [float(text) for text in texts(f"#cohort td:nth-child({column})")]
+        assert volumes == sorted(volumes, reverse=reverse)
+        assert set(texts("#cohort a")[3:]) == set(BROKEN)
+
+    browser.find_element("link text", SCRIPT).click()
+    assert texts(".shown h2") == [SCRIPT]
+    assert all(text in texts(".shown")[0] for text in ("No T1c, T2, FLAIR", "T1 7 mm", "Oedema"))
+    assert texts(".shown .slice span")[:6] == list("RLRLAP")
+    decode = "return Promise.all([...document.querySelectorAll('.shown img')].map(i => i.decode().then(() => i.width)))"
+    assert len([width for width in browser.execute_script(decode) if width]) == 12
+    assert browser.execute_script("return window.hacked") is None

@@ -1,0 +1,93 @@
+import shutil
+
+import gdcm
+import highdicom
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+from dicom_files import write_series
+from scipy.spatial.transform import Rotation
+from support import dataset_json
+
+from nnunet_joint.clinical.cases import Input
+from nnunet_joint.clinical.dicom_seg import write_segmentation
+from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.grid import LPS_TO_RAS, Grid, resample
+from nnunet_joint.imaging.itk import affine_of, from_itk
+
+
+def oblique(seed):
+    rng, affine = np.random.default_rng(seed), np.eye(4)
+    affine[:3] = np.c_[Rotation.random(random_state=seed).as_matrix() * rng.uniform(0.5, 4, 3), rng.normal(0, 50, 3)]
+    return 2 * rng.integers(-50, 900, (7, 9, 6)), affine
+
+
+@pytest.mark.parametrize("enhanced", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_oblique_scaled_series_in_any_order_is_what_was_written_and_what_itk_reads(tmp_path, seed, enhanced):
+    voxels, affine = oblique(seed)
+    write_series(tmp_path, voxels, affine, "t1", enhanced=enhanced, scale=2)
+    volume = Input.at(tmp_path).read()
+    np.testing.assert_array_equal(volume.voxels, voxels)
+    np.testing.assert_allclose(volume.grid.affine, affine, atol=1e-5)
+    if not enhanced:
+        image = sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path)))
+        np.testing.assert_array_equal(volume.voxels, from_itk(image))
+        np.testing.assert_allclose(volume.grid.affine, affine_of(image), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "syntax", ["JPEGLosslessProcess14_1", "JPEG2000Lossless", "RLELossless", "ImplicitVRLittleEndian"]
+)
+def test_compressed_and_repeated_slices(tmp_path, syntax):
+    voxels, affine = oblique(0)
+    files = write_series(tmp_path, np.kron(abs(voxels), np.ones((8, 8, 1))), affine, "t1", PixelRepresentation=0)
+    expected = Input.at(tmp_path).read().voxels
+    for path in files:
+        reader, change, writer = gdcm.ImageReader(), gdcm.ImageChangeTransferSyntax(), gdcm.ImageWriter()
+        reader.SetFileName(str(path))
+        assert reader.Read()
+        change.SetTransferSyntax(gdcm.TransferSyntax(getattr(gdcm.TransferSyntax, syntax)))
+        change.SetInput(reader.GetImage())
+        assert change.Change()
+        writer.SetFileName(str(path))
+        writer.SetFile(reader.GetFile())
+        writer.SetImage(change.GetOutput())
+        assert writer.Write()
+    shutil.copy(files[2], tmp_path / "copy.dcm")
+    np.testing.assert_array_equal(Input.at(tmp_path).read().voxels, expected)
+
+
+@pytest.mark.parametrize("index", [1, 3])
+def test_missing_slice_is_refused(tmp_path, index):
+    write_series(tmp_path, *oblique(0), "t1")[index].unlink()
+    with pytest.raises(InputError, match="has slices missing"):
+        Input.at(tmp_path).read()
+
+
+@pytest.mark.parametrize("kept", [0.2, 0.5, 0.7, 0.8, 0.97])
+def test_truncated_last_slice_is_refused(tmp_path, kept):
+    last = write_series(tmp_path, *oblique(0), "t1")[-1]
+    last.write_bytes(last.read_bytes()[: int(kept * last.stat().st_size)])
+    with pytest.raises(InputError, match=f"{last.name} is damaged"):
+        Input.at(tmp_path).read()
+
+
+@pytest.mark.parametrize("enhanced", [False, True])
+def test_segmentation_read_back_equals_the_labels_and_references_its_source(tmp_path, enhanced):
+    voxels, affine = oblique(1)
+    files = write_series(tmp_path / "t1", voxels, affine, "t1", enhanced=enhanced)
+    labels = (voxels // 2 % 4).astype(np.uint8)  # The fourth class is absent.
+    write_segmentation(tmp_path / "seg.dcm", labels, Input.at(tmp_path / "t1"), parse_dataset(dataset_json(), ""))
+    segmentation = highdicom.seg.segread(tmp_path / "seg.dcm")
+    volume = segmentation.get_volume(combine_segments=True)
+    back = resample(
+        volume.array, Grid(volume.shape, LPS_TO_RAS @ volume.affine), Grid(labels.shape, affine), labels=True
+    )
+    np.testing.assert_array_equal(back, labels)
+    assert [each.SegmentLabel for each in segmentation.SegmentSequence] == ["cortex", "core", "infarct", "bleed"]
+    sources = [pydicom.dcmread(path) for path in files]
+    expected = {(each.StudyInstanceUID, each.SeriesInstanceUID, each.SOPInstanceUID) for each in sources}
+    assert set(segmentation.get_source_image_uids()) == expected
