@@ -22,7 +22,8 @@ _PLAUSIBLE_ML = {
 _PLAUSIBLE_BRAIN_ML = (700, 2200)
 _MOST_LESION = 0.25
 _THICKEST_MM = 3.0
-_LEAST_AGREEMENT = 0.05
+# Of 16 real pairs of one patient, the worst agreed by 0.089. Of 12 pairs of two patients, 11 agreed by under 0.08.
+_LEAST_AGREEMENT = 0.08
 _MOST_UNCERTAINTY = 0.15
 # The brainstem leaves a scan through less than this.
 _LARGEST_CUT_MM2 = 2000

@@ -3,6 +3,7 @@
 import pickle
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,8 @@ class ModelFolder:
         except (AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
             cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:100]}"
             raise InputError(f"{self.path} has plans and weights that do not fit ({cause}). Copy it again.") from None
-        predictor = nnUNetPredictor(device=device, perform_everything_on_device=device.type == "cuda", allow_tqdm=False)
+        with redirect_stdout(None):  # It remarks on every device but CUDA.
+            predictor = nnUNetPredictor(device=device, allow_tqdm=False)
         predictor.manual_initialization(network, manager, configuration, weights, dataset_json, name, mirror_axes)
         return predictor
 
