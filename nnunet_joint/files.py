@@ -1,5 +1,6 @@
 """Reading and writing files so that an interruption loses nothing."""
 
+import glob
 import json
 import os
 import shutil
@@ -26,6 +27,12 @@ def written_atomically(path: Path) -> Iterator[Path]:
             shutil.rmtree(temporary)
         elif temporary.exists():
             temporary.unlink()
+
+
+def remove_partial(folder: Path, name: str | None = None) -> None:
+    """Remove what killed processes left of the file `name`, or of any. No running one may be writing it."""
+    for path in folder.glob(f".{'*' if name is None else glob.escape(name)}.*.partial"):
+        path.unlink(missing_ok=True)
 
 
 def write_json(path: Path, content: object) -> None:

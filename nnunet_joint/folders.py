@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
+from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import without_ending
 
 
@@ -35,7 +36,13 @@ def folded(name: str) -> str:
 
 def locate(folder: Path, written: str) -> Path:
     """A path as a user wrote it in a file: with either slash, and in another letter case if that is unambiguous."""
-    path = folder / Path(written.replace("\\", "/")).expanduser()
+    try:
+        return _locate(folder / Path(written.replace("\\", "/")).expanduser())
+    except (OSError, RuntimeError, ValueError):  # Too long, with a NUL, or under the home of no user.
+        raise InputError(f"{written!r:.80} is no path that can be looked up from {folder}. Correct it.") from None
+
+
+def _locate(path: Path) -> Path:
     if path.exists():
         return path
     found = Path(path.anchor)

@@ -21,17 +21,18 @@ if TYPE_CHECKING:
 READER = "JointIO"
 PREPROCESSOR = "JointPreprocessor"
 
+TRAINERS = {
+    **{f"nnUNetTrainerJSTABL{end}": "jstabl" for end in ("", "_Augm", "_Adv", "_SelfEnsembling", "_JDOT", "_HighRes")},
+    "nnUNetTrainerJointPipeline": "pipeline",
+    "nnUNetTrainerJointMeta": "meta",
+}
+
 # Name: (the package in which nnU-Net looks for it, our module that holds it).
 _CLASSES = {
     READER: ("nnunetv2.imageio", "imaging.reader"),
     PREPROCESSOR: ("nnunetv2.preprocessing", "inference.preprocessor"),
     "JointPlannerCPU": ("nnunetv2.experiment_planning", "planning.cpu"),
-    **{
-        f"nnUNetTrainerJSTABL{variant}": ("nnunetv2.training.nnUNetTrainer", "training.trainers.jstabl")
-        for variant in ("", "_Augm", "_Adv", "_SelfEnsembling", "_JDOT", "_HighRes")
-    },
-    "nnUNetTrainerJointPipeline": ("nnunetv2.training.nnUNetTrainer", "training.trainers.pipeline"),
-    "nnUNetTrainerJointMeta": ("nnunetv2.training.nnUNetTrainer", "training.trainers.meta"),
+    **{name: ("nnunetv2.training.nnUNetTrainer", f"training.trainers.{module}") for name, module in TRAINERS.items()},
 }
 
 

@@ -4,9 +4,11 @@ Each of nnU-Net's commands, and each of its workers, otherwise spends 5 to 15 se
 and of the wheel start cold, and with COLD_TESTS=1 all do.
 """
 
+import contextlib
 import multiprocessing
 import os
 import runpy
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -46,7 +48,11 @@ class WarmProcess:
         return self.returncode
 
     def kill(self):
-        self._process.kill()
+        """With its workers."""
+        if self._process.is_alive():
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.kill()
 
     def communicate(self, timeout=None):
         self._process.join(timeout)
@@ -54,6 +60,7 @@ class WarmProcess:
 
 
 def _become(command, environment, folder, files):
+    os.setpgrp()
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(folder)

@@ -71,6 +71,9 @@ class Adv(Adaptation):
                 distributed.all_reduce(gradient)  # A sum will do: Adam does not mind the scale.
         elif not seen:
             return figures
+        # No gradient scaler guards this optimiser against features that overflowed in half precision.
+        if not all(gradient.isfinite().all() for gradient in gradients):
+            return figures
         self.optimiser.param_groups[0]["lr"] = self.settings.discriminator_lr
         self.optimiser.step()
         return figures

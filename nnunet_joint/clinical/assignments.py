@@ -58,8 +58,8 @@ def _case(name: str, row: Row, folder: Path, beside: Path, channels: Sequence[st
         return Case(name, {}, f"{row.where} names no {channels[0]}, which every case needs. Add it.")
     inputs = {}
     for modality in (channel for channel in channels if channel in row.cells):
-        paths = [locate(base, row.cells[modality]) for base in (folder, beside, Path())]
         try:
+            paths = [locate(base, row.cells[modality]) for base in (folder, beside, Path())]
             inputs[modality] = Input.at(next(filter(Path.exists, paths), paths[0]))
         except InputError as error:
             return Case(name, {}, f"{row.where}: {error}")

@@ -16,7 +16,7 @@ from nnunet_joint.clinical.one_case import Extras, segment
 from nnunet_joint.clinical.records import FORMAT_VERSION, InputRecord, Record, case_folder, read_record, write_record
 from nnunet_joint.clinical.report import write_report, write_volumes
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json, write_json
+from nnunet_joint.files import read_json, remove_partial, write_json
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.parsing import without_version
@@ -126,6 +126,7 @@ class Results:
         # The record goes first: it alone says that a case is done.
         for path in (folder / "record.json", self.folder / f"{case}.nii.gz"):
             path.unlink(missing_ok=True)
+        remove_partial(self.folder, f"{case}.nii.gz")
         if folder.exists():
             shutil.rmtree(folder)
 

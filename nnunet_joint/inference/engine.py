@@ -43,7 +43,7 @@ class Prediction:
 
 class Engine:
     def __init__(self, model: ModelFolder, device: str | None) -> None:
-        self.device = _device(device)
+        self.device = find_device(device)
         if self.device.type == "cpu":
             hardware.tune_for_cpu()
         self.predictor = model.predictor(self.device)
@@ -72,7 +72,7 @@ class Engine:
         return Prediction(scan, probabilities)
 
 
-def _device(name: str | None) -> torch.device:
+def find_device(name: str | None) -> torch.device:
     available = {"cuda": torch.cuda.is_available(), "cpu": True, "mps": torch.backends.mps.is_available()}
     name = name or next(kind for kind, present in available.items() if present)
     kind, _, index = name.partition(":")

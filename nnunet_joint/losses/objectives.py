@@ -5,6 +5,7 @@ pass on the shared modality to the pass on all modalities, for samples without t
 (batch, class, *space); the results are scalar terms by name, whose sum is the loss.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -14,13 +15,15 @@ from nnunet_joint.losses.jaccard import hard_jaccard_distance, jaccard_distance
 from nnunet_joint.losses.partial_labels import PartialLabels
 
 Terms = dict[str, Tensor]
+Pool = Callable[[Tensor], Tensor]
+"""From sums over this batch to sums over the batches of all processes."""
 
 
 class Objective(Protocol):
     trains_shared_pass: bool
     """Whether `consistency` sends gradients through the pass on the shared modality."""
 
-    def supervised(self, logits: Tensor, target: PartialLabels) -> Terms: ...
+    def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms: ...
 
     def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms: ...
 
@@ -35,7 +38,7 @@ class PaperObjective:
 
     trains_shared_pass = True
 
-    def supervised(self, logits: Tensor, target: PartialLabels) -> Terms:
+    def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms:
         u = _probabilities(logits) * target.scored()
         v = torch.zeros_like(u).scatter_(1, target.index(), target.certain().to(u.dtype))
         controls = (target.known & target.tissue).any(1)
@@ -44,7 +47,8 @@ class PaperObjective:
         terms = {}
         for name, classes, samples in (("tissue", target.tissue, controls), ("lesion", target.lesion, patients)):
             weights = _shares(classes) / 2 * target.known * samples[:, None]
-            terms[name] = jaccard_distance(u, v, weights=weights).sum() / samples.sum().clamp(min=1)
+            total, count = pooled(torch.stack([jaccard_distance(u, v, weights=weights).sum(), samples.sum()]))
+            terms[name] = total / count.clamp(min=1)
         return terms
 
     def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms:
@@ -61,7 +65,7 @@ class MarginalObjective:
 
     trains_shared_pass = False
 
-    def supervised(self, logits: Tensor, target: PartialLabels) -> Terms:
+    def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms:
         # Against hard labels, Jaccard needs only sums, which is several times cheaper than one-hot maps.
         p, index, certain = _probabilities(logits), target.index(), target.certain()
         scored = target.scored().to(p.dtype)
@@ -74,14 +78,14 @@ class MarginalObjective:
             return p.new_zeros(p.shape[1]).index_add(0, index.flatten(), (values * certain).flatten())
 
         predicted = ((p if scored.all() else p * scored).sum(2) * target.known).sum(0)
-        true = by_class(scored)
-        classes = hard_jaccard_distance(by_class(of_label), predicted, true)
+        sums = torch.stack([by_class(of_label), by_class(of_any_lesion), predicted, by_class(scored)])
+        overlap, any_lesion, predicted, true = pooled(sums)
+        log_likelihood, voxels = pooled(torch.stack([(likelihood * scored).sum(), scored.sum()]))
+        classes = hard_jaccard_distance(overlap, predicted, true)
         # Classes of lesion can be impossible to tell apart when modalities are missing; their union still counts.
-        union = hard_jaccard_distance(
-            *(each[target.lesion].sum() for each in (by_class(of_any_lesion), predicted, true))
-        )
+        union = hard_jaccard_distance(*(each[target.lesion].sum() for each in (any_lesion, predicted, true)))
         return {
-            "cross_entropy": -(likelihood * scored).sum() / scored.sum().clamp(min=1),
+            "cross_entropy": -log_likelihood / voxels.clamp(min=1),
             "jaccard": (classes * (_shares(target.tissue) + _shares(target.lesion) / 2)).sum() + union / 2,
         }
 

@@ -24,7 +24,7 @@ class Size:
 
 
 PUBLISHED = Size((16, 32, 64), (3, 3, 3))
-SMALL = Size((16, 16, 16), (1, 1, 2))
+SMALL = Size((16, 16, 16), (1, 1, 1))
 
 
 class HeteroModalHighResNet(JointNetwork):

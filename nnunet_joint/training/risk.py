@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Objective, Terms
 from nnunet_joint.losses.partial_labels import PartialLabels
+from nnunet_joint.training.distributed import pooled, processes
 
 
 def joint_risk(
@@ -42,15 +43,18 @@ def joint_risk(
             outputs, features = network(batch.data, batch.present, with_features=True)
 
     terms = deeply_supervised(outputs, batch.truth, objective)
+    # The term is a mean over samples, of which other processes may have more or fewer.
+    everywhere = pooled(taught.sum().float())
     if len(shared_only):
-        terms |= objective.consistency(outputs[0][taught], shared, batch.truth[taught])
+        for name, value in objective.consistency(outputs[0][taught], shared, batch.truth[taught]).items():
+            terms[name] = value * (processes() * len(shared_only) / everywhere)
     return terms, Pass(outputs[0], features)
 
 
 def deeply_supervised(outputs: Sequence[Tensor], truth: PartialLabels, objective: Objective) -> Terms:
     terms: Terms = {}
     for logits, weight in zip(outputs, supervision_weights(len(outputs)), strict=True):
-        for name, value in objective.supervised(logits, truth.resized(logits.shape[2:])).items():
+        for name, value in objective.supervised(logits, truth.resized(logits.shape[2:]), pooled).items():
             terms[name] = terms.get(name, 0) + weight * value
     return terms
 

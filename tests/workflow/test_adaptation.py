@@ -80,7 +80,7 @@ first = steps(trainer("", {ALL | EARLY}), 2)
 first.save_checkpoint("saved.pth")
 saved = torch.load("saved.pth", weights_only=False)["network_weights"]
 torch.testing.assert_close(saved, first.methods["self_ensembling"].teacher.state_dict(), rtol=0, atol=0)
-first.current_epoch += 1
+first.current_epoch, first.finished_steps, first._handed_out = 1, (), 0
 second = trainer("", {{}})
 second.load_checkpoint("saved.pth")
 batch, states = next(first.dataloader_train), []

@@ -41,7 +41,7 @@ class AdaptingTrainer(JointTrainer):
         needy = [name for name in self.method_names if METHODS[name].needs_targets]
         return preflight.find_targets(self.dataset, training, needy[0], where) if needy else []
 
-    def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+    def take_step(self, batch: dict[str, Any]) -> dict[str, Any]:
         patches = to_batch(batch, self.dataset, self.device)
         labelled = patches[: len(patches) - len(batch["partners"])]
         terms, result = self.risk(labelled)
@@ -95,6 +95,10 @@ class AdaptingTrainer(JointTrainer):
     def on_validation_epoch_end(self, val_outputs: list[dict[str, Any]]) -> None:
         super().on_validation_epoch_end(val_outputs)
         self._validating.close()
+
+    def stop(self) -> None:
+        self._validating.close()
+        super().stop()
 
     def perform_actual_validation(self, save_probabilities: bool = False) -> None:
         with self._predicting():

@@ -12,33 +12,38 @@ from batchgenerators.dataloading.single_threaded_augmenter import SingleThreaded
 from nnunetv2.paths import nnUNet_preprocessed
 from nnunetv2.training.data_augmentation.compute_initial_patch_size import get_patch_size
 from nnunetv2.training.lr_scheduler.polylr import PolyLRScheduler
-from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 from nnunetv2.utilities.default_n_proc_DA import get_allowed_n_proc_DA
 from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
+from torch.nn.parallel import DistributedDataParallel
 
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.dataset.splits import complete_split
+from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.pseudo_dice import hard_counts
-from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.plugin import PREPROCESSOR
 from nnunet_joint.synthesis.lesions import LesionLabels
-from nnunet_joint.training import hardware, preflight
+from nnunet_joint.training import distributed, hardware, preflight
 from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
 from nnunet_joint.training.sampling import JointLoader, LabelStore, standardised, to_batch
 from nnunet_joint.training.settings import Settings, read_settings
+from nnunet_joint.training.trainers.interruptible import InterruptibleTrainer
 
 # Scans are reoriented, so heads differ by no more than a tilt.
 _ROTATION = (-np.radians(20), np.radians(20))
 
 
-class JointTrainer(nnUNetTrainer):
+class JointTrainer(InterruptibleTrainer):
     """nnU-Net's trainer on a joint dataset. A subclass supplies the network and `risk`."""
 
     dataset_class: Any
+    grad_scaler: Any
+    network: Any
+    batch_size: int
+    is_ddp: bool
 
     def __init__(
         self,
@@ -59,9 +64,12 @@ class JointTrainer(nnUNetTrainer):
         # Prediction never builds a trainer: it learns of our preprocessor from the plans that are saved with the model.
         plans["configurations"][configuration] |= {"preprocessor_name": PREPROCESSOR, "next_stage": None}
         plans.setdefault("continue_training", False)
+        device = distributed.join_processes(device)
         super().__init__(plans, configuration, fold, dataset_json, device)
+        if self.is_ddp:
+            self.device = device
+            self.grad_scaler = self.grad_scaler if device.type == "cuda" else None
         self._adopt(settings)
-        self._step_in_epoch = 0
 
     def check(self, settings: Settings, where: str) -> None:
         """Refuse settings, or the dataset that is called `where`, if this trainer cannot work with them."""
@@ -81,7 +89,7 @@ class JointTrainer(nnUNetTrainer):
 
     @property
     def steps_done(self) -> int:
-        return self.current_epoch * self.num_iterations_per_epoch + self._step_in_epoch
+        return self.current_epoch * self.num_iterations_per_epoch + len(self.finished_steps)
 
     @property
     def progress(self) -> float:
@@ -89,10 +97,14 @@ class JointTrainer(nnUNetTrainer):
         return self.steps_done / (self.num_epochs * self.num_iterations_per_epoch)
 
     @property
+    def own_network(self) -> Any:
+        """The network without DDP's wrapper, which only gives all processes the same start: see `average_gradients`."""
+        return self.network.module if self.is_ddp else self.network
+
+    @property
     def model(self) -> Any:
-        """The network without the wrappers of DDP and torch.compile."""
-        network = self.network.module if self.is_ddp else self.network
-        return getattr(network, "_orig_mod", network)
+        """The network without the wrapper of torch.compile either."""
+        return getattr(self.own_network, "_orig_mod", self.own_network)
 
     def autocast(self) -> torch.autocast:
         dtype = hardware.autocast_type(self.settings.precision, self.device)
@@ -114,7 +126,15 @@ class JointTrainer(nnUNetTrainer):
             hardware.tune_for_cpu()
         if self.settings.seed is not None:
             torch.manual_seed(self.settings.seed)
+        # nnU-Net's own wrapping works only on the GPUs of one node.
+        is_ddp, self.is_ddp = self.is_ddp, False
         super().initialize()
+        self.is_ddp = is_ddp
+        if is_ddp:
+            self.network = DistributedDataParallel(self.network, [self.device] if self.device.type == "cuda" else None)
+            # Lesions are pasted within a process's batch, so each needs a control and a patient.
+            self.batch_size = max(2, -(-self.batch_size // distributed.processes()))
+            self.print_to_log_file(f"{distributed.processes()} processes take {self.batch_size} patches each.")
         self.prepare_model()
 
     def prepare_model(self) -> None:
@@ -198,7 +218,6 @@ class JointTrainer(nnUNetTrainer):
         return batches
 
     def on_train_epoch_start(self) -> None:
-        self._step_in_epoch = 0
         self._seed_epoch()
         super().on_train_epoch_start()
 
@@ -208,7 +227,7 @@ class JointTrainer(nnUNetTrainer):
             np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])
             torch.manual_seed(np.random.randint(2**31))
 
-    def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+    def take_step(self, batch: dict[str, Any]) -> dict[str, Any]:
         terms, _ = self.risk(to_batch(batch, self.dataset, self.device))
         return {"loss": self.descend(terms), "terms": {name: value.item() for name, value in terms.items()}}
 
@@ -218,18 +237,26 @@ class JointTrainer(nnUNetTrainer):
         self.lr_scheduler.step(self.progress * self.num_epochs)
         self.optimizer.zero_grad(set_to_none=True)
         loss = torch.stack(list(terms.values())).sum()
+        if distributed.in_any_process(not loss.isfinite(), self.device):
+            names = [name for name, value in terms.items() if not value.isfinite()]
+            raise self._diverged(f"the loss term {', '.join(names) or 'of another process'}")
         scaler = self.grad_scaler or torch.GradScaler(enabled=False)
         scaler.scale(loss).backward()
-        self.share_gradients()
+        distributed.average_gradients(list(self.network.parameters()))
         scaler.unscale_(self.optimizer)
-        torch.nn.utils.clip_grad_norm_(self.network.parameters(), 12)
+        norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 12)
+        # A scaler overflows now and then by design, and skips that step.
+        if not scaler.is_enabled() and not norm.isfinite():
+            raise self._diverged(f"the gradient of {', '.join(terms)}")
         scaler.step(self.optimizer)
         scaler.update()
-        self._step_in_epoch += 1
         return loss.item()
 
-    def share_gradients(self) -> None:
-        """Average the gradients over all processes, where DDP has not."""
+    def _diverged(self, what: str) -> InputError:
+        return InputError(
+            f"{self.output_folder}: {what} is not finite in step {self.steps_done + 1}. No weight took that step. "
+            'Go on with --c and a lower initial_lr, or with "precision": "fp32".'
+        )
 
     def on_train_epoch_end(self, train_outputs: list[dict[str, Any]]) -> None:
         super().on_train_epoch_end([{"loss": step["loss"]} for step in train_outputs])
@@ -239,6 +266,7 @@ class JointTrainer(nnUNetTrainer):
         self.print_to_log_file("Loss terms:", ", ".join(means))
 
     def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        self.stop_if_requested()
         parsed = to_batch(batch, self.dataset, self.device)
         terms, result = self.risk(parsed)
         hits, false_alarms, misses = (count[1:].cpu().numpy() for count in hard_counts(result.logits, parsed.truth))
@@ -252,16 +280,6 @@ class JointTrainer(nnUNetTrainer):
             super().perform_actual_validation(save_probabilities)
         finally:
             self.dataset_class = stock
-
-    def save_checkpoint(self, filename: str) -> None:
-        if self.local_rank != 0 or self.disable_checkpointing:
-            super().save_checkpoint(filename)
-            return
-        with written_atomically(Path(filename)) as temporary:
-            self.write_checkpoint(temporary)
-
-    def write_checkpoint(self, path: Path) -> None:
-        super().save_checkpoint(str(path))
 
     def load_checkpoint(self, filename_or_checkpoint: str) -> None:
         """`--c` and `--val` go on with the settings of the checkpoint, under those of the environment."""

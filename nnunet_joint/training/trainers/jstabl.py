@@ -37,7 +37,7 @@ class nnUNetTrainerJSTABL(AdaptingTrainer):
 
     def risk(self, batch: Batch) -> tuple[Terms, Pass]:
         return joint_risk(
-            self.network,
+            self.own_network,
             batch,
             OBJECTIVES[self.settings.objective],
             with_consistency=self.progress >= self.settings.consistency_start,

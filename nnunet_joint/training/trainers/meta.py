@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
 from nnunetv2.training.lr_scheduler.polylr import PolyLRScheduler
-from torch import Tensor, distributed
+from torch import Tensor
 
 from nnunet_joint.adaptation.meta import MetaSettings, Task, after_one_step, as_support
 from nnunet_joint.errors import InputError
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import OBJECTIVES, Terms
 from nnunet_joint.networks.two_branches import FusedBranches, Weights
+from nnunet_joint.training.distributed import pooled, processes
 from nnunet_joint.training.pseudo_labels import PseudoLabeller
 from nnunet_joint.training.sampling import JointLoader, LabelStore, to_batch
 from nnunet_joint.training.settings import Settings
-from nnunet_joint.training.trainers.pipeline import nnUNetTrainerJointPipeline
+from nnunet_joint.training.trainers.pipeline import controls_of, nnUNetTrainerJointPipeline
 
 
 class nnUNetTrainerJointMeta(nnUNetTrainerJointPipeline):
@@ -50,7 +51,7 @@ class nnUNetTrainerJointMeta(nnUNetTrainerJointPipeline):
         if not self.was_initialized:
             self.initialize()
         # A run that was killed may have left labels that are not this checkpoint's.
-        if self.current_epoch == 0 or self._previous_stage() < 3:
+        if self._previous_stage() < 3:
             self._remove_pseudo_labels()
         if not self.model.support:
             self._draw_support()
@@ -61,18 +62,18 @@ class nnUNetTrainerJointMeta(nnUNetTrainerJointPipeline):
         super().on_train_end()
         self._remove_pseudo_labels()
 
-    def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+    def take_step(self, batch: dict[str, Any]) -> dict[str, Any]:
         for finished in range(self._previous_stage(), self.stage):
             self.save_checkpoint(str(Path(self.output_folder) / f"checkpoint_stage{finished}.pth"))
             self.print_to_log_file(f"Stage {finished + 1} starts at step {self.steps_done}.")
         if self.stage == 3 and not self._labelled:
             self._label_patients()
-        return super().train_step(batch)
+        return super().take_step(batch)
 
     def training_terms(self, batch: Batch, loaded: dict[str, Any]) -> Terms:
         if self.stage == 3:
             return self._joint_terms(batch)
-        shows_tissue = batch.truth.shows_tissue
+        shows_tissue = controls_of(batch)
         unpasted = to_batch(loaded["unpasted"], self.dataset, self.device)[shows_tissue]
         if self.stage == 1:
             return self.tissue_terms(unpasted.data, unpasted.truth) | self.lesion_terms(batch)
@@ -101,7 +102,7 @@ class nnUNetTrainerJointMeta(nnUNetTrainerJointPipeline):
         weights = self._adapted_to_one(batch, found)[2] if self.steps_done % 2 and found.any() else None
         with self.autocast():
             logits = self.model.joined(self.model.tissue(batch.data, weights), lesions)
-        return OBJECTIVES[self.settings.objective].supervised(logits, batch.truth)
+        return OBJECTIVES[self.settings.objective].supervised(logits, batch.truth, pooled)
 
     def _adapted_to_one(self, batch: Batch, lesions: Tensor) -> tuple[int, Task, Weights]:
         """Choose a sample with a lesion, and take the inner step on it."""
@@ -142,14 +143,12 @@ class nnUNetTrainerJointMeta(nnUNetTrainerJointPipeline):
         label = PseudoLabeller(predictor, self.model, self.dataset, self.settings.meta)
         cases, _ = self.get_tr_and_val_datasets()
         patients = self.dataset.lacking_tissue(cases.identifiers)
-        rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if self.is_ddp else (0, 1)
-        for name in patients[rank::ranks]:
-            if name not in self.pseudo_labels:
+        for name in patients[self.local_rank :: processes()]:
+            if name not in self.pseudo_labels and not self.stop_requested:
                 data, labels, *_ = cases.load_case(name)
                 self.pseudo_labels.write(name, label(name, data, labels[0]))
                 self.print_to_log_file(f"Pseudo-labelled {name}.")
-        if self.is_ddp:
-            distributed.barrier()
+        self.stop_if_requested()  # It also waits for the other processes.
         self.network.train()
         self._labelled = True
 

@@ -13,7 +13,7 @@ from nnunet_joint.losses.objectives import OBJECTIVES, Terms
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.networks.two_branches import TwoBranches, Weights
 from nnunet_joint.training import preflight
-from nnunet_joint.training.distributed import average_gradients
+from nnunet_joint.training.distributed import pooled
 from nnunet_joint.training.risk import deeply_supervised
 from nnunet_joint.training.sampling import to_batch
 from nnunet_joint.training.settings import Settings, plans_block
@@ -58,19 +58,17 @@ class nnUNetTrainerJointPipeline(JointTrainer):
         """Of the whole network, as validation scores it."""
         with self.autocast():
             logits = self.model(batch.data, batch.present)
-        return OBJECTIVES[self.settings.objective].supervised(logits, batch.truth), Pass(logits, [])
+        return OBJECTIVES[self.settings.objective].supervised(logits, batch.truth, pooled), Pass(logits, [])
 
-    def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+    def take_step(self, batch: dict[str, Any]) -> dict[str, Any]:
         terms = self.training_terms(to_batch(batch, self.dataset, self.device), batch)
         return {"loss": self.descend(terms), "terms": {name: value.item() for name, value in terms.items()}}
 
     def training_terms(self, batch: Batch, loaded: dict[str, Any]) -> Terms:
-        controls = batch[batch.truth.shows_tissue]
+        controls = batch[controls_of(batch)]
         return self.tissue_terms(controls.data, controls.truth) | self.lesion_terms(batch)
 
     def tissue_terms(self, data: Tensor, truth: PartialLabels, weights: Weights | None = None) -> Terms:
-        if not len(data):
-            return {}
         with self.autocast():
             logits = self.model.tissue(data, weights).logits
         return self._named("tissue", logits, truth.of_tissue())
@@ -87,7 +85,8 @@ class nnUNetTrainerJointPipeline(JointTrainer):
         terms = deeply_supervised(logits, truth, OBJECTIVES[self.settings.objective])
         return {f"{task}_branch": torch.stack(list(terms.values())).sum()}
 
-    def share_gradients(self) -> None:
-        """DDP averages only the gradients of a pass through its own `forward`."""
-        if self.is_ddp:
-            average_gradients(list(self.model.parameters()))
+
+def controls_of(batch: Batch) -> Tensor:
+    """Boolean (batch,): the samples with tissue labels. Without any, the first stands in: its outside is known."""
+    shown = batch.truth.shows_tissue
+    return shown if shown.any() else torch.arange(len(shown), device=shown.device) == 0

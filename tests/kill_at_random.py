@@ -1,0 +1,91 @@
+"""Kills conversion, training and prediction at random moments, and checks what is left and what a rerun makes of it.
+
+    python tests/kill_at_random.py [--kills 20] [--seed 0]
+
+Too slow for `make test`. The commands start warm (see warm.py), so the moments fall in their work, not their imports.
+"""
+
+import argparse
+import json
+import random
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+from support import CPU_PLANS, Shell, contents, sources
+
+from nnunet_joint.synthesis.cohort import write_cohort
+
+META = "nnUNetTrainerJointMeta"
+STAGES = {"co_training_start": 0.25, "joint_start": 0.5, "adaptation_steps": 1}
+SETTINGS = {"num_epochs": 4, "num_iterations_per_epoch": 2, "seed": 0, "meta": STAGES}
+
+
+def visible(folder):
+    return {path: data for path, data in contents(folder).items() if not any(p.startswith(".") for p in path.parts)}
+
+
+def converted(folder, whole, finished):
+    assert visible(folder) == whole or (not finished and not visible(folder))
+
+
+def trained(folder, whole, finished):
+    saved = {path.name: torch.load(path, weights_only=False) for path in folder.glob("*/*/*/checkpoint_*.pth")}
+    if finished:
+        ((path, content),) = (each for each in whole.items() if each[0].name == "checkpoint_final.pth")
+        (reference := folder.parent / "reference.pth").write_bytes(content)
+        expected = torch.load(reference, weights_only=False)["network_weights"]
+        torch.testing.assert_close(saved[path.name]["network_weights"], expected, rtol=0, atol=0)
+
+
+def predicted(folder, whole, finished):
+    left = visible(folder)
+    assert all(whole[path] == content for path, content in left.items())
+    for path in (path for path in left if path.name == "record.json"):
+        assert set(map(Path, json.loads(left[path])["files"])) <= set(left)
+    assert not finished or left == whole
+
+
+def survive(shell, rng, kills, folder, check, command, again, **options):
+    """`again` is what a rerun adds to the command."""
+    start = time.monotonic()
+    shell.run(*command, **options)
+    seconds, whole, killed = time.monotonic() - start, visible(folder), 0
+    while killed < kills:
+        shutil.rmtree(folder)
+        folder.mkdir()
+        with shell.start(*command, **options) as process:
+            time.sleep(rng.uniform(0, seconds))
+            process.kill()
+        killed += process.returncode != 0
+        check(folder, whole, finished=False)
+        shell.run(*command, *again, **options)
+        check(folder, whole, finished=True)
+    print(f"{command[0]}: {killed} kills within {seconds:.1f} s; nothing half-written, and each rerun finished alike")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        shell = Shell(root := Path(name))
+        write_cohort(root / "cohort", subjects=3, spacing_mm=7, seed=1)
+        shell.run("python", "-c", "pass")
+        test = (shell, random.Random(arguments.seed), arguments.kills)
+        convert = ("nnUNetJoint_convert", "-d", 1, *sources(root / "cohort"))
+        survive(*test, shell.folder("raw"), converted, convert, ["--overwrite"])
+        plan = ("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "3d_fullres", "-pl", "JointPlannerCPU")
+        shell.run(*plan, "-npfp", 1, "-np", 1, "-overwrite_target_spacing", 9, 9, 9)
+        train = ("nnUNetv2_train", 1, "3d_fullres", 0, "-tr", META, "-p", CPU_PLANS, "-device", "cpu")
+        survive(*test, shell.folder("results"), trained, train, ["--c"], settings=SETTINGS)
+        (model,) = shell.folder("results").glob("*/*")
+        predict = ("nnUNetJoint_predict", "-i", root / "cohort" / "patients", "-o", "out", "-m", model, "--uncertainty")
+        survive(*test, root / "out", predicted, predict, [])
+
+
+if __name__ == "__main__":
+    main()
