@@ -11,7 +11,7 @@ from dataset_conversion.inventory import find_cases
 from dataset_conversion.recipe import read_recipe
 from nnunet_joint.clinical.assignments import cases_in
 from nnunet_joint.dataset.description import read_dataset
-from nnunet_joint.errors import InputError
+from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.training.settings import VARIABLE, Settings, read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -86,7 +86,8 @@ def folder(tmp_path):
 
 def converted_cases(folder):
     cases, faults = find_cases(read_recipe(folder / "recipe.toml"))
-    return [] if faults else cases
+    raise_all(faults)
+    return cases
 
 
 READERS = {

@@ -1,5 +1,6 @@
 """A table that says which scan is which, where names and headers do not."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from nnunet_joint.clinical.discovery import find_cases
 from nnunet_joint.dataset.names import as_identifier, modality_named
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.folders import folded, locate
+from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.tables import Row, read_table
 
 
@@ -35,9 +37,11 @@ def _assigned(found: Sequence[Case], table: Path, folder: Path, channels: Sequen
         check_name(name, row.where)
         if folded(name) in given.keys() | skipped:
             raise InputError(f"{row.where} repeats the case {name}. Keep one row for it.")
-        if unknown := set(row.cells) - {"case", *channels}:
-            raise InputError(f"{table} has the column {min(unknown)!r}. {suggestion(min(unknown), channels)}")
-        if len(row.cells) > 1:
+        # A column of remarks does no harm. One of scans is a misspelt modality.
+        for other in sorted(set(row.cells) - {"case", *channels}):
+            if without_ending(row.cells[other]) or os.path.exists(folder / row.cells[other]):  # noqa: PTH110
+                raise InputError(f"{table} has scans in the column {other!r}. {suggestion(other, channels)}")
+        if set(row.cells) & set(channels):
             given[folded(name)] = _case(name, row, folder, table.parent, channels)
         elif any(folded(case.name) == folded(name) for case in found):
             skipped.add(folded(name))

@@ -52,6 +52,9 @@ def find_cases(folder: Path, channels: Sequence[str]) -> list[Case]:
     groups: dict[tuple[tuple[str, ...], str], list[_Found]] = {}
     for found in (*_with_owners(list(_images(folder, images, channels))), *_series(folder, others, channels)):
         groups.setdefault((found.place, folded(found.label)), []).append(found)
+    for place, _ in [key for key in groups if key[0] and not key[1]]:
+        if (place, folded(place[-1])) in groups:  # p07/flair.nii belongs with p07/p07_t1.nii.
+            groups[place, folded(place[-1])] += groups.pop((place, ""))
     labels = Counter(label for _, label in groups)
     named: dict[str, list[tuple[str, list[_Found]]]] = {}
     for (place, label), group in groups.items():

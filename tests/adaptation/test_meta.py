@@ -1,6 +1,7 @@
 from copy import deepcopy
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from dynamic_network_architectures.architectures.unet import PlainConvUNet
@@ -11,6 +12,8 @@ from nnunet_joint.adaptation.meta import FILLS, MetaSettings, Task, after_one_st
 from nnunet_joint.inference import adaptation
 from nnunet_joint.inference.current_case import NAME
 from nnunet_joint.networks.two_branches import FusedBranches, TwoBranches
+from nnunet_joint.training.pretrained import transfer_weights
+from nnunet_joint.training.pseudo_labels import refined
 
 SETTINGS = MetaSettings(inner_rate=0.3, adaptation_steps=8, adaptation_rate=3e-3)
 
@@ -127,6 +130,24 @@ def test_pipeline_pastes_the_lesion_branchs_labels_over_the_tissue_branchs():
     lesion = torch.tensor([0, 1, 3])[network.lesions(x, torch.ones(2, 2, dtype=torch.bool)).logits[0].argmax(1)]
     assert 0 < lesion.count_nonzero() < lesion.numel()
     assert torch.equal(network(x).argmax(1), torch.where(lesion > 0, lesion, tissue))
+
+
+def test_refinement_moves_a_misplaced_border_to_where_the_intensity_changes():
+    depth = np.indices((20, 12, 12))[0]
+    image = np.where(depth < 10, -1, 1) + np.random.default_rng(0).normal(0, 0.05, depth.shape)
+    guess = np.stack([depth < 9, depth >= 9]).astype(np.float32)
+    assert np.mean(refined(guess, image[None], np.zeros_like(depth), [1, 1, 1]) == (depth >= 10)) > 0.99
+
+
+def test_both_branches_start_from_a_stock_model(tmp_path):
+    options = {"norm_op": nn.InstanceNorm3d, "norm_op_kwargs": {"affine": True}}
+    stock, network = PlainConvUNet(2, 3, 2, nn.Conv3d, 3, [1, 2, 2], 1, 5, 1, **options).state_dict(), branches()
+    torch.save({"network_weights": {key: value.normal_() for key, value in stock.items()}}, tmp_path / "stock.pth")
+    transfer_weights(network, str(tmp_path / "stock.pth"))
+    for branch, inputs in ((network.anatomy, 1), (network.lesion, 2)):
+        own, first = branch.state_dict(), "encoder.stages.0.0.convs.0.conv.weight"
+        assert torch.equal(own[first], stock[first][:, :inputs])
+        assert all(torch.equal(own[key], stock[key]) for key in stock if "stages.0.0" not in key and "seg_" not in key)
 
 
 def test_untrained_fusion_changes_no_tissue_and_weights_carry_their_meaning():

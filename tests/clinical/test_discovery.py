@@ -48,7 +48,7 @@ def test_contrast_from_a_files_name_and_from_a_series_description(tmp_path, moda
 def test_layouts_side_by_side(tmp_path):
     touch(tmp_path, "n_0000", "n_0003", "flat-1_t1", "flat-1_flair", "flat-1_dwi", "t1_late", "t2_late", "._n_0001")
     touch(tmp_path, "HGG/T2_07/T2_07_t1", "HGG/T2_07/T2_07_t1ce", "HGG/T2_07/T2_07_seg", "q/T1/image", "q/FLAIR/image")
-    touch(tmp_path, "p/2020/p_t1", "p/2021/p_t1", "site/x_t1", "site/y_flair")
+    touch(tmp_path, "p/2020/p_t1", "p/2021/p_t1", "r/r_t1", "r/flair", "site/x_t1", "site/y_flair")
     touch(tmp_path, *(f"bids/sub-1/ses-{s}/anat/sub-1_ses-{s}_{e}" for s in "ab" for e in ("T1w", "acq-gad_T1w")))
     touch(tmp_path, "bids/derivatives/sub-1/anat/sub-1_desc-preproc_T1w", "bids/sub-1/ses-a/dwi/sub-1_ses-a_dwi")
     cases = found(tmp_path)
@@ -61,6 +61,7 @@ def test_layouts_side_by_side(tmp_path):
         "q": {"T1": "image", "FLAIR": "image"},
         "p_2020": {"T1": "p_t1"},
         "p_2021": {"T1": "p_t1"},
+        "r": {"T1": "r_t1", "FLAIR": "flair"},
         "x": {"T1": "x_t1"},
         **{f"sub-1_ses-{s}": {"T1": f"sub-1_ses-{s}_T1w", "T1c": f"sub-1_ses-{s}_acq-gad_T1w"} for s in "ab"},
     }
@@ -113,7 +114,9 @@ def test_table_settles_renames_and_skips(tmp_path):
     touch(tmp_path / "in", "p/p_t1", "p/p_t1_2", "q/scan", "r/t1", "s/t1")
     first = series(tmp_path / "in" / "d", "T1")[0]
     series(tmp_path / "in" / "d", "T1")
-    rows = f"Case;t1w;Flair\np;p\\p_t1_2.nii.gz;\nnew;q/scan.nii.gz;\nr;;\nd;d/{first.name};\nlost;nowhere.nii;\n"
+    rows = (
+        f"Case;t1w;Remarks\np;p\\p_t1_2.nii.gz;moved\nnew;q/scan.nii.gz;\nr;;\nd;d/{first.name};\nlost;nowhere.nii;\n"
+    )
     (table := tmp_path / "which.csv").write_text(rows, "utf-16")
     cases = found(tmp_path / "in", table)
     assert "nowhere.nii does not exist" in cases.pop("lost")
@@ -122,7 +125,11 @@ def test_table_settles_renames_and_skips(tmp_path):
 
 @pytest.mark.parametrize(
     ("rows", "fault"),
-    [("../x,t1.nii.gz,", "cannot name a file"), ("a,t1.nii.gz,\nA,t1.nii.gz,", "repeats"), ("a,,x", "mean 'FLAIR'")],
+    [
+        ("../x,t1.nii.gz,", "cannot name a file"),
+        ("a,t1.nii.gz,\nA,t1.nii.gz,", "repeats"),
+        ("a,,x.nii", "mean 'FLAIR'"),
+    ],
 )
 def test_bad_table_is_refused(tmp_path, rows, fault):
     touch(tmp_path, "t1")
