@@ -175,7 +175,13 @@ trainer.save_checkpoint("stock.pth")
             "3d_lowres",
             {},
         ),
-        ("nnUNetPlannerResEncM", "nnUNetResEncUNetMPlans", (), "3d_fullres", {"precision": "bf16"}),
+        (
+            "nnUNetPlannerResEncM",
+            "nnUNetResEncUNetMPlans",
+            ("-overwrite_target_spacing", 10, 10, 10),
+            "3d_fullres",
+            {"precision": "bf16"},
+        ),
     ],
 )
 def test_stock_planners_work_unchanged(fresh, planner, plans, options, configuration, settings):
