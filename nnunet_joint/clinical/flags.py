@@ -22,8 +22,8 @@ _PLAUSIBLE_ML = {
 _PLAUSIBLE_BRAIN_ML = (700, 2200)
 _MOST_LESION = 0.25
 _THICKEST_MM = 3.0
-# Of 16 real pairs of one patient, the worst agreed by 0.089. Of 12 pairs of two patients, 11 agreed by under 0.08.
-_LEAST_AGREEMENT = 0.08
+# 14 pairs of BraTS scans of one patient had 0.37 or more, and 14 pairs of two patients 0.22 or less.
+_LEAST_SHARPNESS = 0.28
 _MOST_UNCERTAINTY = 0.15
 # The brainstem leaves a scan through less than this.
 _LARGEST_CUT_MM2 = 2000
@@ -31,7 +31,7 @@ _LARGEST_CUT_MM2 = 2000
 
 def input_flags(volumes: Mapping[int, Volume], prepared: Harmonised, channels: Sequence[str]) -> Iterator[Flag]:
     for channel, motion in prepared.motions.items():
-        if motion.agreement < _LEAST_AGREEMENT:
+        if motion.sharpness < _LEAST_SHARPNESS:
             text = f"The {channels[channel]} matches the {channels[0]} poorly. Check that both show this patient."
             yield Flag("poor registration", text)
     if _largest_cut_mm2(prepared.scan) > _LARGEST_CUT_MM2:

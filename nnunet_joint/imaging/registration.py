@@ -24,11 +24,14 @@ class Motion:
         matrix: Corrects the moving volume's affine, from the left.
         distance_mm: How far it moves the brain's voxels, on average.
         agreement: The share of the fixed image's entropy in the brain that the corrected one explains.
+        sharpness: The share of that which a shift by two coarse voxels, mostly 5 mm, loses. Fine detail agrees only
+            if both images show one head in one place, whatever their contrast.
     """
 
     matrix: np.ndarray
     distance_mm: float
     agreement: float
+    sharpness: float
 
 
 def register(fixed: Volume, brain: np.ndarray, moving: Volume) -> Motion:
@@ -51,7 +54,8 @@ def register(fixed: Volume, brain: np.ndarray, moving: Volume) -> Motion:
             continue
         moved = resample(source, Grid(own_grid.shape, matrix @ own_grid.affine), grid)
         distances = np.linalg.norm(points @ matrix[:3, :3].T + matrix[:3, 3] - points, axis=1)
-        found.append(Motion(matrix, float(distances.mean()), _agreement(target[inside], moved[inside])))
+        agreement = _agreement(target[inside], moved[inside])
+        found.append(Motion(matrix, float(distances.mean()), agreement, _sharpness(target, moved, inside)))
     if not found:
         raise InputError(
             f"{moving.path} cannot be registered to {fixed.path.name} ({failure}). Check that both show one head."
@@ -86,6 +90,15 @@ def _coarse(volume: Volume, grid: Grid) -> np.ndarray:
     brightest = np.percentile(volume.voxels[volume.voxels != 0], 99.5)
     sigmas = 0.4 * np.sqrt(np.maximum((grid.spacing_mm[0] / volume.grid.spacing_mm) ** 2 - 1, 0))
     return resample(ndimage.gaussian_filter(np.minimum(volume.voxels, brightest), sigmas), volume.grid, grid)
+
+
+def _sharpness(fixed: np.ndarray, moved: np.ndarray, brain: np.ndarray) -> float:
+    # Away from the brain's outline, which any two heads share.
+    core = ndimage.binary_erosion(brain, iterations=3)
+    if not core.any() or not (best := _agreement(fixed[core], moved[core])):
+        return 0.0
+    shifted = [_agreement(fixed[core], np.roll(moved, step, axis)[core]) for axis in range(3) for step in (-2, 2)]
+    return float(1 - np.mean(shifted) / best)
 
 
 def _agreement(fixed: np.ndarray, moved: np.ndarray) -> float:
