@@ -26,6 +26,7 @@ from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.evaluation.pictures import draw_slices
 from nnunet_joint.files import read_json, write_json, written_atomically
 from nnunet_joint.imaging.formats import read_image, read_labels
+from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.scan import read_labels_onto
 from nnunet_joint.training.settings import VARIABLE
@@ -82,6 +83,12 @@ class Benchmark:
     def test_cases(self, source: str) -> list[str]:
         return [name for name, case in self.dataset.joint.cases.items() if case.test and case.source == source]
 
+    def samseg(self, case: str, grid: Grid) -> np.ndarray:
+        """A test patient's model-labelled tissue, in our classes."""
+        path = self.data / "brats2018_2mm" / "test_samseg" / f"{case.removeprefix('brats2018_')}.nii.gz"
+        labels = read_labels_onto(path, grid)
+        return np.select([np.isin(labels, values) for values in FREESURFER.values()], self.dataset.labels_of("tissue"))
+
     def prepare(self, *further: object) -> None:
         """`further` are arguments for nnUNetJoint_convert."""
         if not self.raw.exists():
@@ -134,11 +141,7 @@ class Benchmark:
         tumour: dict[str, list[float]] = {}
         for case in self.test_cases("brats2018"):
             reference, grid = read_labels(self.raw / "labelsTs" / f"{case}.nii.gz")
-            samseg_file = self.data / "brats2018_2mm" / "test_samseg" / f"{case.removeprefix('brats2018_')}.nii.gz"
-            samseg, lesion = read_labels_onto(samseg_file, grid), reference > 0
-            grouped = np.select(
-                [np.isin(samseg, values) for values in FREESURFER.values()], dataset.labels_of("tissue")
-            )
+            grouped, lesion = self.samseg(case, grid), reference > 0
             maps = {"SAMSEG and tumour labels": np.where(lesion, reference, grouped)}
             tumour_labels = [dataset.labels[name] for name in dataset.joint.regions["whole_tumour"]]
             for subset, name in {"all": case, **{each: f"{case}-{each}" for each in FEWER_MODALITIES}}.items():

@@ -98,7 +98,7 @@ def main() -> None:
         if found and not result.exists():
             os.environ[VARIABLE] = json.dumps({"meta": settings})
             engine = Engine(ModelFolder.at(found[0].parent, None, checkpoint), "cpu")
-            engine.predictor.network(torch.ones(1, len(dataset.channels), 48, 48, 48))  # Compiles the kernel.
+            engine.model.network(torch.ones(1, len(dataset.channels), 48, 48, 48))  # Compiles the kernel.
             near_true, near_predicted, tumours, seconds = [], [], [], 0.0
             for index, (before, after, truth, tumour) in enumerate(cases):
                 scan, start = after if is_pasted else before, time.process_time()

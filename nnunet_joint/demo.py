@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from nnunet_joint.dataset.description import read_dataset
-from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice_outside, mean
 from nnunet_joint.evaluation.pictures import draw_slices
 from nnunet_joint.imaging.formats import read_image, read_labels
@@ -23,8 +22,7 @@ _TRAINER = "nnUNetTrainerJSTABL"
 
 def run_demo(folder: Path, *, steps: int, device: str) -> None:
     """Simulate, convert, plan, train, predict, evaluate and report in a new folder."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} is not an empty folder. Remove it, or choose another with -o.")
+    workspace = Workspace.new(folder)
     print(f"Simulating controls and patients in {folder / 'cohort'}", flush=True)
     sources: list[object] = []
     for flag, part, subjects, seed in (("--source", "train", 6, 1), ("--test-source", "test", 2, 2)):
@@ -32,7 +30,6 @@ def run_demo(folder: Path, *, steps: int, device: str) -> None:
         write_cohort(cohort, subjects=subjects, spacing_mm=2.5, seed=seed)
         sources += [flag, "neuromorphometrics", cohort / "controls", flag, "brats2018", cohort / "patients"]
 
-    workspace = Workspace(folder)
     for name, value in workspace.variables.items():
         print(f"$ export {name}={shlex.quote(value)}")
     raw, predictions = folder / "nnUNet_raw" / f"Dataset{_DATASET_ID}_Demo", folder / "predictions"

@@ -1,9 +1,14 @@
-"""The one error that stands for a user's mistake."""
+"""The one error that stands for a user's mistake, and the warning that a result is in doubt."""
 
 import sys
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from types import TracebackType
+
+_CAUTIONS: ContextVar[list[str] | None] = ContextVar("cautions", default=None)
 
 
 class InputError(ValueError):
@@ -15,6 +20,24 @@ def raise_all(faults: Iterable[str]) -> None:
     lines = list(faults)
     if lines:
         raise InputError("\n".join(lines))
+
+
+def caution(text: str) -> None:
+    """Warn of a doubt about the case at hand."""
+    if (collected := _CAUTIONS.get()) is None:
+        warnings.warn(text, stacklevel=2)
+    else:
+        collected.append(text)
+
+
+@contextmanager
+def collected_cautions() -> Iterator[list[str]]:
+    """Those of this thread, which Python's `catch_warnings` cannot tell from another's."""
+    token = _CAUTIONS.set(collected := list[str]())
+    try:
+        yield collected
+    finally:
+        _CAUTIONS.reset(token)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,20 +1,28 @@
 """How a process that works through many large arrays holds its memory."""
 
 import ctypes
+import os
 import platform
+from pathlib import Path
 
-_TRIM_THRESHOLD, _MOST_MAPPED_BLOCKS, _MOST_ARENAS = -1, -4, -8
+_TRIM_THRESHOLD, _MAP_THRESHOLD, _MOST_ARENAS = -1, -3, -8
 
 
 def keep_freed_memory(*, in_threads: bool = False) -> None:
-    """Stop glibc from returning each large array to the system, which costs a page fault per 4 kB of the next one.
+    """Spare the page fault for each 4 kB of each new array.
+
+    glibc is to keep what arrays of up to 64 MB free. Larger ones would leave gaps that triple the memory, so they come
+    fresh, in huge pages. NumPy asks for those anyway, and PyTorch does if it has not allocated a tensor yet.
 
     Args:
         in_threads: Have new threads share the main heap, as their own heaps are always returned.
     """
     if platform.libc_ver()[0] == "glibc":
+        if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
+            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         libc = ctypes.CDLL(None)
-        libc.mallopt(_MOST_MAPPED_BLOCKS, 0)
-        libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+        if not libc.mallopt(_MAP_THRESHOLD, 2**26):
+            libc.mallopt(_MAP_THRESHOLD, 2**25)  # The most that glibc before 2.35 takes.
+        libc.mallopt(_TRIM_THRESHOLD, 2**28)
         if in_threads:
             libc.mallopt(_MOST_ARENAS, 1)

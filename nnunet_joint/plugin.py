@@ -86,7 +86,27 @@ def _predict_scan(stock: "Function") -> "Function":
         if not hasattr(network, "support"):
             return stock(predictor, input_image)
         predict = _load("inference.adaptation", "predict_adapted")
-        return predict(predictor, network, input_image, lambda: stock(predictor, input_image))
+        return predict(predictor.plans_manager.plans, network, input_image, lambda: stock(predictor, input_image))
+
+    return wrapper
+
+
+def _open_model(stock: "Function") -> "Function":
+    def wrapper(predictor: "Any", model_training_output_dir: str, *args: "Any", **kwargs: "Any") -> "Any":
+        # nnU-Net names a model's folder TRAINER__PLANS__CONFIGURATION. No tensor has been made yet.
+        trainer = os.path.basename(os.path.abspath(model_training_output_dir)).partition("__")[0]  # noqa: PTH100, PTH119
+        if trainer in TRAINERS and predictor.device.type == "cpu":
+            _load("hardware", "tune_for_cpu")()
+        return stock(predictor, model_training_output_dir, *args, **kwargs)
+
+    return wrapper
+
+
+def _predict_tile(stock: "Function") -> "Function":
+    def wrapper(predictor: "Any", x: "Any") -> "Any":
+        if x.device.type != "cpu" or _our_network(predictor.network) is None:
+            return stock(predictor, x)
+        return _load("inference.stock_predictor", "predict_tile")(predictor, x, lambda: stock(predictor, x))
 
     return wrapper
 
@@ -122,6 +142,8 @@ _HOOKS = {
     "nnunetv2.inference.predict_from_raw_data": (
         "nnUNetPredictor",
         {
+            "initialize_from_trained_model_folder": _open_model,
+            "_internal_maybe_mirror_and_predict": _predict_tile,
             "_manage_input_and_output_lists": _list_inputs,
             "predict_from_data_iterator": _name_cases,
             "predict_sliding_window_return_logits": _predict_scan,

@@ -7,19 +7,22 @@ records = segmenter.predict_folder("scans", "out")
 
 import hashlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from nnunet_joint.clinical.ahead import Ahead
 from nnunet_joint.clinical.assignments import cases_in
 from nnunet_joint.clinical.cases import Case, Input, check_name, digest
 from nnunet_joint.clinical.cohort import Results
-from nnunet_joint.clinical.one_case import Extras
-from nnunet_joint.clinical.records import Flag, Record
+from nnunet_joint.clinical.one_case import Extras, prepare
+from nnunet_joint.clinical.records import Flag, Record, read_record
 from nnunet_joint.dataset.names import modality_named
 from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.imaging.harmonise import USING_PYTORCH
 from nnunet_joint.inference.model_folder import ModelFolder
 
 if TYPE_CHECKING:
@@ -38,6 +41,7 @@ class Segmenter:
         model: The folder that holds plans.json and the folds.
         device: "cpu", "cuda" or "mps". By default a CUDA device if there is one, else the CPU.
         folds: By default every numbered fold that is finished, or else the fold "all".
+        fast: Trade a little accuracy for time, as `--fast` does.
     """
 
     def __init__(
@@ -47,8 +51,10 @@ class Segmenter:
         device: str | None = None,
         folds: Sequence[int | str] | None = None,
         checkpoint: str = "checkpoint_final.pth",
+        fast: bool = False,
     ) -> None:
         self._model, self._device = ModelFolder.at(Path(model), folds, checkpoint), device
+        self._fast = fast
 
     @property
     def modalities(self) -> tuple[str, ...]:
@@ -73,7 +79,9 @@ class Segmenter:
             inputs[modality] = Input.at(Path(path))
         if self.modalities[0] not in inputs:
             raise InputError(f"{name} has no {self.modalities[0]}, which every case needs. Add it.")
-        record, _ = self._predict(self._open(Path(output), [Case(name, inputs)]), Case(name, inputs), extras)
+        case = Case(name, inputs)
+        with self._predicting([case], [case], Path(output), extras) as (_, predict):
+            record, _ = predict(case)
         if record.error:
             raise InputError(record.error)
         return record
@@ -94,43 +102,55 @@ class Segmenter:
         tell: Callable[[Record, bool], None],
     ) -> list[Record]:
         """Predict a `part` of the cases, `tell` each result and whether it is new, and sum up all that are done."""
-        results, records = self._open(output, cases), []
-        try:
-            for case in part:
-                record, is_new = self._predict(results, case, extras)
-                records.append(record)
-                tell(record, is_new)
-        finally:
-            results.summarise([case.name for case in cases])
+        records = []
+        with self._predicting(cases, part, output, extras) as (results, predict):
+            try:
+                for case in part:
+                    record, is_new = predict(case)
+                    records.append(record)
+                    tell(record, is_new)
+            finally:
+                results.summarise([case.name for case in cases])
         return records
 
-    def _predict(self, results: Results, case: Case, extras: Extras) -> tuple[Record, bool]:
-        if extras.dicom_seg and not case.fault and not case.inputs[self.modalities[0]].series:
-            warnings.warn(
-                f"{case.name} gets no DICOM-SEG, as its {self.modalities[0]} is no DICOM series.", stacklevel=1
-            )
-        if record := results.finished(case, extras):
-            return record, False
-        return results.predict(case, self._engine, extras), True
-
-    def _open(self, output: Path, cases: Sequence[Case]) -> Results:
+    @contextmanager
+    def _predicting(
+        self, cases: Sequence[Case], part: Sequence[Case], output: Path, extras: Extras
+    ) -> Iterator[tuple[Results, Callable[[Case], tuple[Record, bool]]]]:
+        """The folder, and what gives the record of each case of the `part` in turn, and whether it is new."""
         for each in (each for case in cases for each in (*case.inputs.values(), *case.unused)):
             if output.resolve() in each.files[0].resolve().parents:
                 raise InputError(f"{output} holds the scan {each.path}. Choose a folder of its own for the results.")
-        self._engine  # noqa: B018 (a model that does not load must not claim the folder)
-        results = Results(output, self._model, self._fingerprint())
-        results.open()
-        return results
+        sound = [case for case in part if not case.fault]
+        for case in sound if extras.dicom_seg else ():
+            if not case.inputs[shared := self.modalities[0]].series:
+                warnings.warn(f"{case.name} gets no DICOM-SEG, as its {shared} is no DICOM series.", stacklevel=1)
+        new = [case for case in sound if read_record(output, case.name) is None]
+        with warnings.catch_warnings(), Ahead(partial(prepare, dataset=self._model.dataset), new) as prepared:
+            # Another library's might quote a header.
+            warnings.filterwarnings("ignore", module=r"(?!nnunet_joint\.)")
+            engine = self._engine  # A model that does not load must not claim the folder.
+            results = Results(output, self._model, self._fingerprint())
+            results.open()
+
+            def predict(case: Case) -> tuple[Record, bool]:
+                if record := results.finished(case, extras):
+                    prepared.skip(case)
+                    return record, False
+                return results.predict(case, prepared, engine, extras), True
+
+            yield results, predict
 
     @cached_property
     def _engine(self) -> "Engine":
-        from nnunet_joint.inference.engine import Engine  # It imports PyTorch, which a dry run does without.
+        with USING_PYTORCH:
+            from nnunet_joint.inference.engine import Engine  # It imports PyTorch, which a dry run does without.
 
-        return Engine(self._model, self._device)
+            return Engine(self._model, self._device, fast=self._fast)
 
     @cached_property
     def _digest(self) -> str:
         return digest(self._model.files)
 
     def _fingerprint(self) -> str:
-        return hashlib.sha256(f"{self._digest} {self._engine.adaptation}".encode()).hexdigest()
+        return hashlib.sha256(f"{self._digest} {self._engine.adaptation}{' fast' * self._fast}".encode()).hexdigest()

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from nnunet_joint.checkpoints import read_checkpoint
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import read_volumes
-from nnunet_joint.inference.model_folder import read_weights_only
 from nnunet_joint.predict import Extras, Segmenter
 from nnunet_joint.synthesis.cohort import write_cohort
 from nnunet_joint.training.settings import VARIABLE
@@ -33,10 +33,8 @@ class Verdict:
 
 def check_trainers(folder: Path, trainers: Sequence[str], device: str, gpus: int, steps: int) -> Iterator[Verdict]:
     """With nnU-Net's default plans, so that mixed precision and torch.compile run as they do for a user."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} is not an empty folder. Remove it, or choose another with -o.")
+    workspace = Workspace.new(folder)
     write_cohort(folder / "cohort", subjects=3, spacing_mm=6, seed=0)
-    workspace = Workspace(folder)
     sources = [("neuromorphometrics", "controls"), ("brats2018", "patients")]
     workspace.run(
         "nnUNetJoint_convert",
@@ -59,7 +57,7 @@ def _check(workspace: Workspace, trainer: str, device: str, gpus: int, steps: in
     command = ("nnUNetv2_train", 1, "3d_fullres", 0, "-tr", trainer, "-device", device, "-num_gpus", gpus)
     workspace.run(*command, show=False, **{VARIABLE: settings})
     (model,) = (workspace.folder / "nnUNet_results").glob(f"*/{trainer}__*")
-    saved = read_weights_only(model / "fold_0" / "checkpoint_final.pth")
+    saved = read_checkpoint(model / "fold_0" / "checkpoint_final.pth")
     # Gradient scaling skips a step that overflows, and a parameter that never took one has no state.
     optimiser = saved["optimizer_state"]
     if idle := sum(len(group["params"]) for group in optimiser["param_groups"]) - len(optimiser["state"]):

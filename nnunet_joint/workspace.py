@@ -19,6 +19,12 @@ class Workspace:
 
     folder: Path
 
+    @classmethod
+    def new(cls, folder: Path) -> "Workspace":
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} is not an empty folder. Remove it, or choose another with -o.")
+        return cls(folder)
+
     @property
     def workers(self) -> int:
         return min(4, usable_cores())

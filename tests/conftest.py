@@ -1,15 +1,24 @@
 import os
 import shutil
+import tempfile
 
 import pytest
 import torch
 from support import Shell
 
+from nnunet_joint.hardware import cpu_has_bf16
 from nnunet_joint.synthesis.cohort import write_cohort
 
 
 def pytest_configure(config):
     """Give each worker cores of its own: nnU-Net's commands start a thread for every core that they may use."""
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory()
+        os.environ["XDG_CACHE_HOME"] = cache.name
+        config.add_cleanup(cache.cleanup)
+        # Commands then compute in float32 on every machine, unless a test asks for bf16.
+        if cpu_has_bf16():
+            os.environ["ATEN_CPU_CAPABILITY"] = "avx2"
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
         cores, worker = sorted(os.sched_getaffinity(0)), config.workerinput
         own = cores[int(worker["workerid"][2:]) :: worker["workercount"]] or cores

@@ -42,8 +42,7 @@ class Shell:
             variables["nnUNetJoint_settings"] = json.dumps(settings)
         command, environment = [str(self.scripts / program), *map(str, words)], inherited | self.variables | variables
         if self.warm:
-            # A few steps on tiny scans do not earn back the time to compile a kernel.
-            return WarmProcess(command, environment | {"CC": "false"}, self.root)
+            return WarmProcess(command, environment, self.root)
         return subprocess.Popen(
             command, env=environment, cwd=self.root, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )

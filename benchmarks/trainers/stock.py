@@ -2,8 +2,8 @@
 
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 
+from nnunet_joint.hardware import tune_for_cpu
 from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
-from nnunet_joint.training.hardware import tune_for_cpu
 from nnunet_joint.training.settings import read_settings
 
 

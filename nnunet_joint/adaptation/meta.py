@@ -90,7 +90,7 @@ def after_one_step(
 
     `scale` keeps half-precision gradients from underflowing, and does not change the result.
     """
-    weights: dict[str, Tensor] = dict(network.anatomy.named_parameters())
+    weights = network.adaptable()
     loss = scale * inner_loss(network, weights, task, autocast)
     gradients = torch.autograd.grad(loss, list(weights.values()), create_graph=settings.second_order, allow_unused=True)
     return {

@@ -28,6 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--probabilities", action="store_true", help="also write each class's probability")
     add("--uncertainty", action="store_true", help="also write a map of the uncertainty")
     add("--dicom-seg", action="store_true", help="also write a DICOM-SEG for each case whose T1 is a DICOM series")
+    add("--fast", action="store_true", help="cover the brain once, for a little less accuracy")
     add("-f", nargs="+", metavar="FOLD", help="default: every numbered fold that is finished, or else all")
     add("-chk", default="checkpoint_final.pth", metavar="NAME", help="the checkpoint (default: %(default)s)")
     add("-device", help="cpu, cuda or mps (default: cuda if there is one)")
@@ -43,9 +44,13 @@ def main() -> None:
         raise InputError(f"-part_id is {arguments.part_id}. Give 0 to {arguments.num_parts - 1}, or raise -num_parts.")
 
     from nnunet_joint.clinical.assignments import cases_in
+    from nnunet_joint.memory import keep_freed_memory
     from nnunet_joint.predict import Extras, Segmenter
 
-    segmenter = Segmenter(arguments.m, device=arguments.device, folds=arguments.f, checkpoint=arguments.chk)
+    keep_freed_memory(in_threads=True)
+    segmenter = Segmenter(
+        arguments.m, device=arguments.device, folds=arguments.f, checkpoint=arguments.chk, fast=arguments.fast
+    )
     cases = cases_in(arguments.i, arguments.assign, segmenter.modalities)
     part = cases[arguments.part_id :: arguments.num_parts]
     _show(part, arguments.i)

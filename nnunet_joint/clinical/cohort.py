@@ -2,18 +2,18 @@
 
 import shutil
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nnunet_joint.clinical.cases import Case, digest
+from nnunet_joint.clinical.cases import Case
 from nnunet_joint.clinical.colour_tables import write_colour_tables
 from nnunet_joint.clinical.discovery import RUN_FILE
-from nnunet_joint.clinical.one_case import Extras, segment
-from nnunet_joint.clinical.records import FORMAT_VERSION, InputRecord, Record, case_folder, read_record, write_record
+from nnunet_joint.clinical.one_case import Extras, Prepared, recorded_inputs, segment
+from nnunet_joint.clinical.records import FORMAT_VERSION, Record, case_folder, read_record, write_record
 from nnunet_joint.clinical.report import write_report, write_volumes
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import read_json, remove_partial, write_json
@@ -73,7 +73,7 @@ class Results:
         if case.fault or record is None or record.error:
             return None
         try:
-            inputs = _inputs(case)
+            inputs = recorded_inputs(case)
         except InputError:
             return None
         wanted = (case_folder(self.folder, case.name) / name for name in extras.names(self._from_dicom(case)))
@@ -84,15 +84,14 @@ class Results:
         record = read_record(self.folder, case)
         return record if record and (record.case, record.model) == (case, self.fingerprint) else None
 
-    def predict(self, case: Case, engine: "Engine", extras: Extras) -> Record:
+    def predict(self, case: Case, prepare: Callable[[Case], Prepared], engine: "Engine", extras: Extras) -> Record:
         """A case that fails leaves a record of why, and no earlier result."""
         record = Record(case.name, self.fingerprint, case.fault, versions=self.versions)
         with self._writing():
             self._remove(case.name)
             try:
                 if not case.fault:
-                    record = replace(record, inputs=_inputs(case))
-                    record = segment(case, record, engine, self.model.dataset, self.folder, extras)
+                    record = segment(case, prepare(case), record, engine, self.model.dataset, self.folder, extras)
             except InputError as error:
                 record = replace(record, error=str(error))
             except OSError:
@@ -105,6 +104,8 @@ class Results:
                 record = replace(record, error=f"{cause} on {where} or a scan beside it. Check that it shows a brain.")
             if record.error:
                 self._remove(case.name)
+                with suppress(InputError):
+                    record = replace(record, inputs={} if case.fault else recorded_inputs(case))
             write_record(self.folder, record)
         return record
 
@@ -139,7 +140,3 @@ class Results:
                 f"{error.filename or self.folder} cannot be written ({error.strerror}). "
                 "Make room or choose another folder with -o, and run the command again."
             ) from None
-
-
-def _inputs(case: Case) -> dict[str, InputRecord]:
-    return {name: InputRecord(str(each.path.absolute()), digest(each.files)) for name, each in case.inputs.items()}

@@ -66,7 +66,7 @@ def result_flags(
 def _largest_cut_mm2(scan: Scan) -> float:
     spacing = scan.grid.spacing_mm
     return max(
-        np.count_nonzero(scan.brain.take(side, axis)) * spacing.prod() / spacing[axis]
+        np.count_nonzero(np.moveaxis(scan.brain, axis, 0)[side]) * spacing.prod() / spacing[axis]
         for axis in range(3)
         for side in (0, -1)
     )

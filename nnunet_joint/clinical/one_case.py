@@ -1,6 +1,5 @@
 """From one case's scans to its files."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,13 +8,14 @@ from typing import TYPE_CHECKING
 import cc3d
 import numpy as np
 
-from nnunet_joint.clinical.cases import Case
+from nnunet_joint.clinical.cases import Case, digest
 from nnunet_joint.clinical.flags import input_flags, result_flags
-from nnunet_joint.clinical.records import Flag, Record, case_folder
+from nnunet_joint.clinical.records import Flag, InputRecord, Record, case_folder
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.errors import collected_cautions
 from nnunet_joint.evaluation.slices import PLANES, View, focus_of, save_picture
-from nnunet_joint.imaging.harmonise import Harmonised, Step, harmonise
+from nnunet_joint.imaging.harmonise import USING_PYTORCH, Harmonised, Step, harmonise
 from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.scan import Scan
 
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine, Prediction
 
 _EDGE = 360
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 @dataclass(frozen=True)
@@ -48,20 +47,36 @@ def lesion_modality(modalities: tuple[str, ...]) -> str:
     return next((name for name in ("FLAIR", "T2", "T1c") if name in modalities), modalities[-1])
 
 
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A case as the network can take it, and the doubts so far."""
+
+    inputs: Mapping[str, InputRecord]
+    harmonised: Harmonised
+    flags: tuple[Flag, ...]
+
+
+def recorded_inputs(case: Case) -> dict[str, InputRecord]:
+    return {name: InputRecord(str(each.path.absolute()), digest(each.files)) for name, each in case.inputs.items()}
+
+
+def prepare(case: Case, dataset: JointDataset) -> Prepared:
+    inputs = recorded_inputs(case)
+    with collected_cautions() as cautions:
+        volumes = {dataset.channels.index(modality): each.read() for modality, each in case.inputs.items()}
+        harmonised = harmonise(volumes, _steps(dataset))
+    flags = (*input_flags(volumes, harmonised, dataset.channels), *(Flag("warning", text) for text in cautions))
+    return Prepared(inputs, harmonised, flags)
+
+
 def segment(
-    case: Case, started: Record, engine: "Engine", dataset: JointDataset, output: Path, extras: Extras
+    case: Case, ready: Prepared, started: Record, engine: "Engine", dataset: JointDataset, output: Path, extras: Extras
 ) -> Record:
     """Write a case's label map, pictures and extras. Returns `started` with the results."""
-    channels = dataset.channels
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        volumes = {channels.index(modality): each.read() for modality, each in case.inputs.items()}
-        prepared = harmonise(volumes, _steps(dataset))
-        flags = list(input_flags(volumes, prepared, channels))
-        del volumes
+    channels, prepared = dataset.channels, ready.harmonised
+    with USING_PYTORCH, collected_cautions() as cautions:
         prediction = engine.predict(prepared.scan, case.name)
-    # Only our own warnings, as another library's might quote a header.
-    flags += [Flag("warning", str(each.message)) for each in caught if each.filename.startswith(_PACKAGE)]
+    flags = (*ready.flags, *(Flag("warning", text) for text in cautions))
     scan, labels, uncertainty = prepared.scan, prediction.labels(), prediction.uncertainty()
     volumes_ml, doubt = _volumes_ml(labels, scan, dataset), float(uncertainty[scan.brain].mean())
     modalities = tuple(channels[channel] for channel in sorted(scan.images))
@@ -80,6 +95,7 @@ def segment(
     write_image(output / f"{case.name}.nii.gz", labels, scan.grid)
     return replace(
         started,
+        inputs=ready.inputs,
         modalities=modalities,
         preparation=_described(prepared, channels),
         volumes_ml=volumes_ml,

@@ -53,7 +53,7 @@ class Grid:
 
     def around(self, mask: np.ndarray, spacing_mm: float, padding_mm: float) -> "Grid":
         """A grid along the scanner's axes that holds the mask. It does not depend on how the scan was saved."""
-        points = self.positions(mask)
+        points = _line_ends(mask) @ self.affine[:3, :3].T + self.affine[:3, 3]
         low, high = points.min(axis=0) - padding_mm, points.max(axis=0) + padding_mm
         affine = np.diag([spacing_mm] * 3 + [1.0])
         affine[:3, 3] = low
@@ -66,6 +66,16 @@ class Grid:
     def from_canonical(self, voxels: np.ndarray) -> np.ndarray:
         back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
         return orientations.apply_orientation(voxels.T, back)
+
+
+def _line_ends(mask: np.ndarray) -> np.ndarray:
+    """(voxel, axis): the first and last voxel of each row of a mask, among which are its extremes in any direction."""
+    if abs(mask.strides[0]) < abs(mask.strides[2]):
+        return _line_ends(mask.T)[:, ::-1]
+    filled = mask.any(2)
+    rows, places = mask[filled] != 0, np.argwhere(filled)
+    ends = rows.argmax(1), mask.shape[2] - 1 - rows[:, ::-1].argmax(1)
+    return np.concatenate([np.column_stack([places, end]) for end in ends])
 
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

@@ -27,7 +27,9 @@ _SMALLEST_BRAIN_ML = 300
 _LEAST_BIAS = 0.03
 _N4_SPACING_MM = 5.0
 
-_ONE_EXTRACTION = threading.Lock()
+USING_PYTORCH = threading.Lock()
+"""One thread at a time: deepbet keeps a scan's box in its object, and it and our networks each need gigabytes. Nor can
+two threads safely import the same packages."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step]) -> Harmoni
     if "register" in steps:
         from nnunet_joint.imaging.registration import register  # SimpleITK is slow to import.
 
-        motions = {c: register(t1, brain, each) for c, each in volumes.items() if c and each.voxels.any()}
+        motions = register(t1, brain, {c: each for c, each in volumes.items() if c and each.voxels.any()})
     # Less than this is within the registration's own error, and not worth the blur of resampling.
     least_mm = max(1.0, 0.5 * t1.grid.spacing_mm.min())
     moved = tuple(channel for channel, motion in motions.items() if motion.distance_mm > least_mm)
@@ -78,8 +80,7 @@ def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step]) -> Harmoni
 def extract_brain(t1: Volume) -> np.ndarray:
     """The mask that deepbet (Fisch et al. 2024) finds on a T1."""
     image = nibabel.Nifti1Image(t1.voxels, t1.grid.affine)
-    # deepbet keeps a scan's bounding box in its object, and needs gigabytes for each scan.
-    with _ONE_EXTRACTION:
+    with USING_PYTORCH:
         try:
             brain = np.asarray(_deepbet().run(image)[1].dataobj) > 0
         except (AssertionError, ValueError):  # What it raises on finding nothing.

@@ -1,5 +1,6 @@
 """Rigid registration of one subject's modalities."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import Volume
 from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.itk import cause_of, to_itk
+from nnunet_joint.imaging.scan import bounding_box
 
 _SPACING_MM, _PADDING_MM = 2.5, 10.0
 # Centres that are further apart than this may have headers of different spaces.
@@ -34,13 +36,19 @@ class Motion:
     sharpness: float
 
 
-def register(fixed: Volume, brain: np.ndarray, moving: Volume) -> Motion:
-    """By mutual information in and just around the `brain` of the fixed volume. Either may have a skull."""
-    spacing_mm = max(_SPACING_MM, float(fixed.grid.spacing_mm.min()))
-    grid = fixed.grid.around(brain, spacing_mm, _PADDING_MM)
-    own_grid = moving.grid.around(moving.voxels != 0, spacing_mm, 4 * _PADDING_MM)
-    inside = resample(brain, fixed.grid, grid, labels=True)
-    target, source = _coarse(fixed, grid), _coarse(moving, own_grid)
+def register(fixed: Volume, brain: np.ndarray, others: Mapping[int, Volume]) -> dict[int, Motion]:
+    """By mutual information in and just around the `brain` of the fixed volume. Any may have a skull."""
+    if not others:
+        return {}
+    grid = fixed.grid.around(brain, max(_SPACING_MM, float(fixed.grid.spacing_mm.min())), _PADDING_MM)
+    coarse, inside = Volume(_coarse(fixed, grid), grid, fixed.path), resample(brain, fixed.grid, grid, labels=True)
+    return {channel: _register(coarse, inside, moving) for channel, moving in others.items()}
+
+
+def _register(fixed: Volume, inside: np.ndarray, moving: Volume) -> Motion:
+    target, grid = fixed.voxels, fixed.grid
+    own_grid = moving.grid.around(moving.voxels != 0, float(grid.spacing_mm[0]), 4 * _PADDING_MM)
+    source = _coarse(moving, own_grid)
     points = grid.positions(inside)
     centre = points.mean(axis=0)
     offset = own_grid.positions(source > source.mean()).mean(axis=0) - centre
@@ -74,6 +82,9 @@ def _optimise(
     method.SetMetricFixedMask(mask > 0)
     method.SetMetricSamplingStrategy(method.RANDOM)
     method.SetMetricSamplingPercentagePerLevel([1, 0.5, 0.15], 1)
+    # Differences at the samples, as filtering the whole images would take half of the time.
+    method.MetricUseFixedImageGradientFilterOff()
+    method.MetricUseMovingImageGradientFilterOff()
     method.SetInterpolator(sitk.sitkLinear)
     method.SetOptimizerAsRegularStepGradientDescent(2, 0.02, 60, gradientMagnitudeTolerance=1e-8)
     method.SetOptimizerScales([70.0**2] * 3 + [1.0] * 3)  # A radian moves a brain's surface by some 70 mm.
@@ -87,9 +98,16 @@ def _optimise(
 
 
 def _coarse(volume: Volume, grid: Grid) -> np.ndarray:
-    brightest = np.percentile(volume.voxels[volume.voxels != 0], 99.5)
     sigmas = 0.4 * np.sqrt(np.maximum((grid.spacing_mm[0] / volume.grid.spacing_mm) ** 2 - 1, 0))
-    return resample(ndimage.gaussian_filter(np.minimum(volume.voxels, brightest), sigmas), volume.grid, grid)
+    margins = np.ceil(4 * sigmas).astype(int) + 1
+    box = [
+        slice(max(side.start - margin, 0), side.stop + margin)
+        for side, margin in zip(bounding_box(volume.voxels != 0), margins, strict=True)
+    ]
+    voxels, affine = np.ascontiguousarray(volume.voxels[tuple(box)]), volume.grid.affine.copy()
+    affine[:, 3] = affine @ [*(side.start for side in box), 1]
+    blurred = ndimage.gaussian_filter(np.minimum(voxels, np.percentile(voxels[voxels != 0], 99.5)), sigmas)
+    return resample(blurred, Grid(voxels.shape, affine), grid)
 
 
 def _sharpness(fixed: np.ndarray, moved: np.ndarray, brain: np.ndarray) -> float:

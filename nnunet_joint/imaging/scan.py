@@ -1,6 +1,5 @@
 """The files of one case, brought onto the grid of its shared modality."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +8,7 @@ from pathlib import Path
 import cc3d
 import numpy as np
 
-from nnunet_joint.errors import InputError
+from nnunet_joint.errors import InputError, caution
 from nnunet_joint.imaging.formats import Volume, read_labels, read_volume
 from nnunet_joint.imaging.grid import Grid, resample
 
@@ -57,7 +56,7 @@ def as_scan(volumes: Mapping[int, Volume]) -> Scan:
             fault = f"{volume.path} covers {coverage:.0%} of the brain in {volumes[0].path.name}."
             if coverage < _LEAST_COVERAGE:
                 raise InputError(f"{fault} Register and strip both alike, or leave this file out.")
-            warnings.warn(f"{fault} Labels in the rest are unreliable.", stacklevel=2)
+            caution(f"{fault} Labels in the rest are unreliable.")
     return Scan(images, brain, grid)
 
 

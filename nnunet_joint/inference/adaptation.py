@@ -1,7 +1,6 @@
 """Adapts a model to one patient's lesion before it predicts (Himmetoglu et al. 2025, algorithm 1)."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,7 +10,9 @@ from acvl_utils.cropping_and_padding.bounding_boxes import crop_and_pad_nd
 from torch import Tensor
 
 from nnunet_joint.adaptation.meta import MetaSettings, Task, inner_loss
+from nnunet_joint.errors import caution
 from nnunet_joint.inference.current_case import NAME
+from nnunet_joint.inference.tiles import patch_start
 from nnunet_joint.networks.two_branches import FusedBranches, Weights
 from nnunet_joint.training.settings import read_settings
 
@@ -19,9 +20,11 @@ from nnunet_joint.training.settings import read_settings
 _WORSE_BY, _AND_BY = 1.5, 0.05
 
 
-def predict_adapted(predictor: Any, network: FusedBranches, scan: Tensor, predict: Callable[[], Tensor]) -> Tensor:
-    """The logits of a whole scan. `predict` is nnU-Net's sliding window, whose first result finds the lesion."""
-    settings = read_settings(predictor.plans_manager.plans, "The model's plans.json").meta
+def predict_adapted(
+    plans: Mapping[str, Any], network: FusedBranches, scan: Tensor, predict: Callable[[], Tensor]
+) -> Tensor:
+    """The logits of a whole scan. `predict` is the sliding window, whose first result finds the lesion."""
+    settings = read_settings(plans, "The model's plans.json").meta
     logits = predict()
     if network.is_adapted or not settings.adaptation_steps:
         return logits
@@ -38,10 +41,10 @@ def predict_adapted(predictor: Any, network: FusedBranches, scan: Tensor, predic
 def adapted(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSettings) -> Iterator[bool]:
     """Give the network weights that suit this lesion, and then its own again. Yields whether they are others."""
     weights = adapt(network, scan, lesion, settings)
-    own = {name: weight.detach().clone() for name, weight in network.anatomy.named_parameters()}
+    own = {name: each.detach().clone() for name, each in network.adaptable().items()} if weights else {}
     network.is_adapted = True
     try:
-        _assign(network, weights or own)
+        _assign(network, weights or {})
         yield weights is not None
     finally:
         _assign(network, own)
@@ -58,7 +61,7 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
     if not settings.adaptation_steps or not lesion.any():
         return None
     with torch.inference_mode(False), torch.enable_grad():
-        weights = {name: each.detach().clone().requires_grad_() for name, each in network.anatomy.named_parameters()}
+        weights = {name: each.detach().clone().requires_grad_() for name, each in network.adaptable().items()}
         optimiser = torch.optim.Adam(weights.values(), settings.adaptation_rate)
         for step, task in zip(range(settings.adaptation_steps), tasks(network, scan, lesion), strict=False):
             loss = inner_loss(network, weights, task)
@@ -71,10 +74,9 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
             after = inner_loss(network, weights, probe).item()
     if after <= _WORSE_BY * before + _AND_BY:
         return weights
-    warnings.warn(
+    caution(
         f"{NAME.get()}: adaptation diverged (its loss went from {before:.3g} to {after:.3g}), "
-        "so the result is the unadapted one. Lower the setting meta, adaptation_rate.",
-        stacklevel=1,
+        "so the result is the unadapted one. Lower the setting meta, adaptation_rate."
     )
     return None
 
@@ -91,15 +93,14 @@ def tasks(network: FusedBranches, scan: Tensor, lesion: Tensor) -> Iterator[Task
 
 
 def _around(volume: np.ndarray, centre: np.ndarray, size: Sequence[int]) -> np.ndarray:
-    """A patch that lies inside the scan where it fits, as prediction's tiles do. A 2D one is part of a slice."""
+    """A patch. A 2D one is part of a slice."""
     extent = np.array([1, *size][-3:])
-    spare = np.array(volume.shape[1:]) - extent
-    start = np.where(spare > 0, np.minimum(np.maximum(centre - extent // 2, 0), spare), spare // 2)
+    start = patch_start(centre, extent, np.array(volume.shape[1:]))
     return crop_and_pad_nd(volume, np.transpose([start, start + extent]).tolist(), 0).reshape(len(volume), *size)
 
 
 def _assign(network: FusedBranches, weights: Weights) -> None:
     # The predictor may have moved the parameters to its device in this mode, and then only this mode may write them.
     with torch.inference_mode():
-        for name, parameter in network.anatomy.named_parameters():
-            parameter.copy_(weights[name])
+        for name, weight in weights.items():
+            network.anatomy.get_parameter(name).copy_(weight)

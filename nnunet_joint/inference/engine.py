@@ -1,19 +1,28 @@
 """Runs a model on a scan that is in memory."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
-from nnunetv2.inference.export_prediction import convert_predicted_logits_to_segmentation_with_correct_shape
+from torch import Tensor
 
+from nnunet_joint import hardware
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.inference.adaptation import predict_adapted
 from nnunet_joint.inference.current_case import NAME
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.preprocessor import JointPreprocessor
+from nnunet_joint.inference.resampling import FastResampling
+from nnunet_joint.inference.tiles import Tiling, predict_tiles
 from nnunet_joint.networks.two_branches import FusedBranches
-from nnunet_joint.training import hardware
-from nnunet_joint.training.settings import read_settings
+from nnunet_joint.training.settings import prediction_precision, read_settings
+
+# Tiles of more voxels are most of a brain, so they overlap almost wholly and each mirroring sees nearly every voxel.
+_LARGE_TILE = 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +32,22 @@ class Prediction:
     scan: Scan
     probabilities: np.ndarray
 
+    @cached_property
+    def _likeliest(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its label and its probability. Class by class, which is many times faster than `argmax` across them."""
+        highest = self.probabilities[0].copy("K")
+        labels = np.zeros_like(highest, np.min_scalar_type(len(self.probabilities) - 1))
+        for label, probability in enumerate(self.probabilities[1:], 1):
+            np.copyto(labels, label, where=probability > highest)
+            np.maximum(highest, probability, out=highest)
+        return labels, highest
+
     def labels(self) -> np.ndarray:
-        return self.on_grid(self.probabilities.argmax(0).astype(np.min_scalar_type(len(self.probabilities) - 1)))
+        return self.on_grid(self._likeliest[0])
 
     def uncertainty(self) -> np.ndarray:
         """The probability that a voxel's label is wrong, in the model's own view."""
-        return self.on_grid(1 - self.probabilities.max(0))
+        return self.on_grid(1 - self._likeliest[1])
 
     def probability(self, label: int) -> np.ndarray:
         return self.on_grid(self.probabilities[label], outside=float(label == 0))
@@ -42,34 +61,80 @@ class Prediction:
 
 
 class Engine:
-    def __init__(self, model: ModelFolder, device: str | None) -> None:
+    def __init__(self, folder: ModelFolder, device: str | None, *, fast: bool = False) -> None:
         self.device = find_device(device)
         if self.device.type == "cpu":
             hardware.tune_for_cpu()
-        self.predictor = model.predictor(self.device)
+        if self.device.type == "cuda":
+            torch.backends.cudnn.benchmark = True
+        self.model = model = folder.load()
+        model.network.to(self.device)
+        self.classes, self.precision = len(folder.dataset.joint.classes) + 1, prediction_precision(model.plans.plans)
+        size = tuple(model.configuration.patch_size)
+        is_costly = self.device.type == "cpu" and np.prod(size) > _LARGE_TILE
+        self.tiling = Tiling(size, model.mirror_axes, in_turn=fast or bool(is_costly), sparse=fast)
 
     @property
     def adaptation(self) -> str:
         """The settings that change a result although the weights are the same."""
-        meta = read_settings(self.predictor.plans_manager.plans, "The model's plans.json").meta
-        adapts = any(isinstance(each, FusedBranches) for each in self.predictor.network.modules())
+        meta = read_settings(self.model.plans.plans, "The model's plans.json").meta
+        adapts = isinstance(self.model.network, FusedBranches)
         return f"{meta.adaptation_steps} steps at {meta.adaptation_rate}" if adapts else "none"
 
     def predict(self, scan: Scan, name: str) -> Prediction:
-        grid, box, predictor = scan.grid, scan.canonical_box, self.predictor
+        plans, configuration = self.model.plans, self.model.configuration
+        data = self.preprocess(scan)
+        NAME.set(name)
+        logits = self.logits(data).numpy()
+        # Back as nnU-Net's export does it. The scan's box is tight, so its cropping has removed nothing.
+        shape = [side.stop - side.start for side in map(scan.canonical_box.__getitem__, plans.transpose_forward)]
+        spacing_mm = [scan.grid.canonical_spacing_mm[axis] for axis in plans.transpose_forward]
+        planned_mm = [spacing_mm[0], *configuration.spacing][-3:]
+        resample = FastResampling(configuration).resampling_fn_probabilities
+        probabilities = _softmax_(torch.as_tensor(resample(logits, shape, planned_mm, spacing_mm))).numpy()
+        return Prediction(scan, probabilities.transpose(0, *(1 + axis for axis in plans.transpose_backward)))
+
+    def preprocess(self, scan: Scan) -> Tensor:
+        grid, box, model = scan.grid, scan.canonical_box, self.model
         data = np.zeros((max(scan.images) + 1, *(side.stop - side.start for side in box)), np.float32)
         for channel, voxels in scan.images.items():
             data[channel] = grid.to_canonical(voxels)[box]
-        managers = predictor.plans_manager, predictor.configuration_manager
-        data, _, properties = JointPreprocessor(verbose=False).run_case_npy(
-            data, None, {"spacing": grid.canonical_spacing_mm}, *managers, predictor.dataset_json
+        data, _, _ = JointPreprocessor(verbose=False).run_case_npy(
+            data, None, {"spacing": grid.canonical_spacing_mm}, model.plans, model.configuration, model.dataset_json
         )
-        NAME.set(name)
-        logits = predictor.predict_logits_from_preprocessed_data(torch.from_numpy(data))
-        _, probabilities = convert_predicted_logits_to_segmentation_with_correct_shape(
-            logits, *managers, predictor.label_manager, properties, True, torch.get_num_threads()
-        )
-        return Prediction(scan, probabilities)
+        return torch.from_numpy(data)
+
+    @torch.inference_mode()
+    def logits(self, data: Tensor) -> Tensor:
+        """Of a preprocessed scan: the mean of the folds."""
+        first, *others = self.model.weights
+        total = self._fold_logits(data, first)
+        for weights in others:
+            total += self._fold_logits(data, weights)
+        if not total.sum().isfinite():
+            raise InputError(
+                f"{NAME.get()}: the network's output is not finite. "
+                """Try nnUNetJoint_settings='{"precision": "fp32"}', or another checkpoint."""
+            )
+        return total.div_(len(self.model.weights))
+
+    def _fold_logits(self, data: Tensor, weights: Mapping[str, Any]) -> Tensor:
+        network, predict = self.model.network, partial(predict_tiles, self._forward, data, self.tiling, self.classes)
+        network.load_state_dict(weights)
+        if isinstance(network, FusedBranches):
+            return predict_adapted(self.model.plans.plans, network, data, predict)
+        return predict()
+
+    def _forward(self, tile: Tensor) -> Tensor:
+        with hardware.autocast(self.precision, self.device):
+            return self.model.network(tile.to(self.device))
+
+
+@torch.inference_mode()
+def _softmax_(logits: Tensor) -> Tensor:
+    """Over the first axis, in place."""
+    logits.sub_(logits.amax(0)).exp_()
+    return logits.div_(logits.sum(0))
 
 
 def find_device(name: str | None) -> torch.device:

@@ -1,9 +1,7 @@
 """A trained model's folder, read so that a stranger's model cannot run code."""
 
-import pickle
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +14,18 @@ from nnunet_joint.files import read_json
 _IMPORTABLE = re.compile(
     r"dynamic_network_architectures\.architectures\.(residual_)?unet\.\w+UNet|torch\.nn(\.modules\.[a-z]+)?\.[A-Z]\w+"
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A network, the weights of each fold, and nnU-Net's managers of its plans."""
+
+    network: Any
+    weights: Sequence[Mapping[str, Any]]
+    plans: Any
+    configuration: Any
+    dataset_json: dict[str, Any]
+    mirror_axes: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -46,43 +56,36 @@ class ModelFolder:
     def files(self) -> list[Path]:
         return [self.path / "plans.json", self.path / "dataset.json", *self.checkpoints.values()]
 
-    def predictor(self, device: Any) -> Any:
-        """nnU-Net's predictor, as its `initialize_from_trained_model_folder` would make it."""
-        from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
-        from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name
+    def load(self) -> "Model":
         from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
 
-        from nnunet_joint.plugin import PREPROCESSOR, install
+        from nnunet_joint.checkpoints import read_checkpoint
+        from nnunet_joint.plugin import PREPROCESSOR
         from nnunet_joint.training.settings import read_settings
 
-        install()
         plans, dataset_json = read_json(self.path / "plans.json"), read_json(self.path / "dataset.json")
         weights = []
         try:
             read_settings(plans, str(self.path / "plans.json"))
             for file in self.checkpoints.values():
-                saved = read_weights_only(file)
+                saved = read_checkpoint(file)
                 weights.append(saved["network_weights"])
             manager = PlansManager(plans)
             configuration = manager.get_configuration(saved["init_args"]["configuration"])
             if configuration.preprocessor_name != PREPROCESSOR:
                 raise InputError(f"{self.path} was not trained by a joint trainer. Predict with nnUNetv2_predict.")
             self._check_imports(configuration)
-            network = recursive_find_trainer_class_by_name(saved["trainer_name"]).build_network_architecture(
-                manager, configuration, len(self.dataset.channels), len(self.dataset.joint.classes) + 1, False
-            )
+            classes = len(self.dataset.joint.classes) + 1
+            network = _build(saved["trainer_name"], manager, configuration, len(self.dataset.channels), classes)
             for each in weights:
                 network.load_state_dict(each)
-            name, mirror_axes = saved["trainer_name"], saved["inference_allowed_mirroring_axes"]
+            mirror_axes = tuple(saved["inference_allowed_mirroring_axes"] or ())
         except InputError:
             raise
         except (AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
             cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:100]}"
             raise InputError(f"{self.path} has plans and weights that do not fit ({cause}). Copy it again.") from None
-        with redirect_stdout(None):  # It remarks on every device but CUDA.
-            predictor = nnUNetPredictor(device=device, allow_tqdm=False)
-        predictor.manual_initialization(network, manager, configuration, weights, dataset_json, name, mirror_axes)
-        return predictor
+        return Model(network.eval(), weights, manager, configuration, dataset_json, mirror_axes)
 
     def _check_imports(self, configuration: Any) -> None:
         options = configuration.network_arch_init_kwargs
@@ -95,25 +98,15 @@ class ModelFolder:
                 )
 
 
-def read_weights_only(path: Path) -> dict[str, Any]:
-    """A checkpoint that holds nothing but tensors, plain values, and the NumPy numbers of nnU-Net's log."""
-    import numpy as np
-    import torch
+def _build(trainer: str, plans: Any, configuration: Any, channels: int, classes: int) -> Any:
+    from nnunet_joint.networks.planned import BY_TRAINER
+    from nnunet_joint.plugin import install
 
-    scalar: Any = np.float64(0).__reduce__()[0]
-    kinds = [type(np.dtype(kind)) for kind in ("f2", "f4", "f8", "i4", "i8", "?")]
-    # NumPy 1 and 2 pickle a number under different names.
-    names = [(scalar, f"numpy.{core}.multiarray.scalar") for core in ("core", "_core")]
-    try:
-        with torch.serialization.safe_globals([*names, np.dtype, *kinds]):
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        raise InputError(
-            f"{path} is damaged, or holds more than weights and could run code. Get the checkpoint again."
-        ) from None
-    except Exception as error:  # A damaged archive can raise anything.
-        cause = str(error).partition("\n")[0][:80]
-        raise InputError(f"{path} cannot be loaded ({cause}). Copy the checkpoint again.") from None
-    if not isinstance(checkpoint, dict) or "network_weights" not in checkpoint:
-        raise InputError(f"{path} holds no network_weights. Give a checkpoint of nnU-Net.")
-    return checkpoint
+    if trainer in BY_TRAINER:
+        return BY_TRAINER[trainer](configuration, channels, classes, False)
+    # A user's subclass of a trainer. Finding it imports all of nnU-Net's training, which takes seconds.
+    install()
+    from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name
+
+    found = recursive_find_trainer_class_by_name(trainer)
+    return found.build_network_architecture(plans, configuration, channels, classes, False)

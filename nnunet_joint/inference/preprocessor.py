@@ -9,6 +9,7 @@ from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.intensity import standardise
 from nnunet_joint.inference.current_case import NAME, UNNAMED
+from nnunet_joint.inference.resampling import FastResampling
 
 
 class JointPreprocessor(DefaultPreprocessor):
@@ -35,7 +36,7 @@ class JointPreprocessor(DefaultPreprocessor):
         if not data[0].any():
             raise InputError("Channel 0 of the scan is blank. Give the T1: only the other modalities may be missing.")
         data, labels, properties = super().run_case_npy(
-            data, seg, properties, plans_manager, configuration_manager, dataset_json
+            data, seg, properties, plans_manager, FastResampling(configuration_manager), dataset_json
         )
         missing = [(0, channels - len(data))] + [(0, 0)] * 3
         return np.pad(standardise(data, labels[0]), missing), labels, properties

@@ -1,12 +1,13 @@
 """Layers that compute what PyTorch's do, with the same parameters, but faster on a CPU."""
 
-from typing import Any
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nnunet_joint.networks import winograd
+from nnunet_joint.networks import native, winograd
+from nnunet_joint.networks.cpu_norm import NormAndReLU
 
 
 def channels_last(x: Tensor) -> Tensor:
@@ -16,48 +17,29 @@ def channels_last(x: Tensor) -> Tensor:
     return moved.contiguous().view(-1).view(moved.shape).movedim(-1, 1)
 
 
-class _InstanceNorm(torch.autograd.Function):
-    """Forward as group norm with one channel a group, backward as batch norm of each sample: the faster kernels."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Tensor:
-        batch, channels = x.shape[:2]
-        y, mean, inverse_std = torch.native_group_norm(x, weight, bias, batch, channels, x[0, 0].numel(), channels, eps)
-        ctx.save_for_backward(x, weight, mean, inverse_std)
-        ctx.eps = eps
-        return y
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
-        x, weight, mean, inverse_std = ctx.saved_tensors
-        # As (voxel, channel), on which the derivative of this derivative is several times faster.
-        gradients, inputs = (
-            each.movedim(1, -1).reshape(len(x), -1, len(weight)).contiguous() for each in (gradient, x)
-        )
-        samples = [
-            torch.ops.aten.native_batch_norm_backward(g, s, weight, None, None, m, r, True, ctx.eps, [True] * 3)
-            for g, s, m, r in zip(gradients, inputs, mean, inverse_std, strict=True)
-        ]
-        of_x, of_weight, of_bias = zip(*samples, strict=True)
-        joined = torch.stack(of_x).view(x.movedim(1, -1).shape).movedim(-1, 1)
-        return joined, torch.stack(of_weight).sum(0), torch.stack(of_bias).sum(0), None
-
-
 class ChannelsLastInstanceNorm(nn.Module):
-    """CPU convolutions are fastest on channels-last tensors, which PyTorch's InstanceNorm copies to channels-first."""
+    """CPU convolutions are fastest on channels-last tensors, which PyTorch's InstanceNorm copies to channels-first.
+
+    Attributes:
+        slope: Of a leaky ReLU that it also applies.
+        owns_input: Whether no other layer reads its input.
+    """
 
     def __init__(self, stock: nn.InstanceNorm2d | nn.InstanceNorm3d) -> None:
         super().__init__()
         self.weight, self.bias, self.eps = stock.weight, stock.bias, stock.eps
+        self.slope, self.owns_input = 1.0, False
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.device.type != "cpu":
-            return functional.instance_norm(x, weight=self.weight, bias=self.bias, eps=self.eps)
-        return _InstanceNorm.apply(channels_last(x), self.weight, self.bias, self.eps)
+        if x.device.type == "cpu":
+            reuse = self.owns_input and not torch.is_grad_enabled()
+            return NormAndReLU.apply(channels_last(x), self.weight, self.bias, self.eps, self.slope, reuse)
+        y = functional.instance_norm(x, weight=self.weight, bias=self.bias, eps=self.eps)
+        return y if self.slope == 1 else functional.leaky_relu_(y, self.slope)
 
 
 class FastConv3d(nn.Conv3d):
-    """Chooses the kernel for float32 on a CPU."""
+    """Chooses the kernel on a CPU."""
 
     def forward(self, x: Tensor) -> Tensor:
         if x.device.type != "cpu" or x.dtype != torch.float32 or torch.is_autocast_enabled("cpu"):
@@ -65,7 +47,7 @@ class FastConv3d(nn.Conv3d):
         if (self.kernel_size, self.stride, self.padding, self.groups) == ((1, 1, 1), (1, 1, 1), (0, 0, 0), 1):
             # PyTorch's own would leave channels-last, and every layer before it would pay for that going backward.
             return functional.linear(x.movedim(1, -1), self.weight.flatten(1), self.bias).movedim(-1, 1)
-        if winograd.suits(self, x) and winograd.compiled():
+        if winograd.suits(self, x) and native.kernels():
             return winograd.convolution(x, self.weight, self.bias, self.dilation[0])
         # PyTorch gives a batch of one small volume, as in prediction, to a kernel that is up to nine times slower.
         if len(x) == 1 and torch.backends.mkldnn.is_available():
@@ -75,12 +57,44 @@ class FastConv3d(nn.Conv3d):
         return super().forward(x)
 
 
+class FastUpsampling(nn.ConvTranspose3d):
+    """A transposed convolution whose kernels do not overlap is one matrix product."""
+
+    def forward(self, x: Tensor, output_size: list[int] | None = None) -> Tensor:
+        if x.device.type != "cpu" or output_size is not None:
+            return super().forward(x, output_size)
+        (batch, _, *space), steps = x.shape, self.stride
+        bias = None if self.bias is None else self.bias.repeat(self.weight[0, 0].numel())
+        y = functional.linear(x.movedim(1, -1), self.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), bias)
+        y = y.view(batch, *space, *steps, -1).permute(0, 1, 4, 2, 5, 3, 6, 7)
+        return y.reshape(batch, *(size * step for size, step in zip(space, steps, strict=True)), -1).movedim(-1, 1)
+
+
 def use_fast_layers(network: nn.Module) -> None:
+    # nnU-Net's blocks hold a layer under two names. Both must lead to one module, or `functional_call` would miss it.
+    norms: dict[nn.Module, ChannelsLastInstanceNorm] = {}
     for parent in list(network.modules()):
         for name, child in parent.named_children():
             if type(child) is nn.Conv3d and child.padding_mode == "zeros" and not isinstance(child.padding, str):
                 child.__class__ = FastConv3d
+            elif type(child) is nn.ConvTranspose3d and _only_upsamples(child):
+                child.__class__ = FastUpsampling
             elif (
                 isinstance(child, nn.InstanceNorm2d | nn.InstanceNorm3d) and child.affine and child.running_mean is None
             ):
-                setattr(parent, name, ChannelsLastInstanceNorm(child))
+                setattr(parent, name, norms.setdefault(child, ChannelsLastInstanceNorm(child)))
+        if type(parent) is nn.Sequential:
+            _fuse(parent)
+
+
+def _fuse(layers: nn.Sequential) -> None:
+    for index, (first, second) in enumerate(pairwise(list(layers)), 1):
+        if isinstance(first, nn.Conv2d | nn.Conv3d) and isinstance(second, ChannelsLastInstanceNorm):
+            second.owns_input = True
+        if isinstance(first, ChannelsLastInstanceNorm) and type(second) is nn.LeakyReLU and second.negative_slope >= 0:
+            first.slope, layers[index] = second.negative_slope, nn.Identity()
+
+
+def _only_upsamples(layer: nn.ConvTranspose3d) -> bool:
+    plain = layer.padding == layer.output_padding == (0, 0, 0) and layer.dilation == (1, 1, 1) and layer.groups == 1
+    return plain and layer.kernel_size == layer.stride

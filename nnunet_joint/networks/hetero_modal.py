@@ -4,6 +4,7 @@ from copy import deepcopy
 from typing import Any
 
 import torch
+from dynamic_network_architectures.building_blocks.unet_decoder import UNetDecoder
 from torch import Tensor, nn
 
 from nnunet_joint.errors import InputError
@@ -39,6 +40,11 @@ class HeteroModalUNet(JointNetwork):
             features.append(stage(features[-1]))
         return features[-len(self.encoder.stages) :]
 
+    def logits(self, features: list[Tensor]) -> Tensor | list[Tensor]:
+        if self.decoder.deep_supervision or not isinstance(self.decoder, UNetDecoder):
+            return self.decoder(features)
+        return self.decoder.seg_layers[-1](decoded(self.decoder, features)[-1])
+
     def copy_shared_stem_from_backbone(self) -> None:
         """Start the shared stem as the backbone's stem would act on channel 0 alone."""
         weights = self._blocks()[0].state_dict()
@@ -56,7 +62,20 @@ class HeteroModalUNet(JointNetwork):
             return shared
         # On a GPU both stems always run: shapes stay fixed for torch.compile, and no parameter is idle under DDP.
         full = stem(arranged(x))
-        return torch.lerp(shared, full, multimodal.to(shared.dtype).view(-1, *[1] * (x.ndim - 1)) / 2)
+        share = multimodal.to(shared.dtype).view(-1, *[1] * (x.ndim - 1)) / 2
+        return shared.lerp(full, share) if torch.is_grad_enabled() else shared.lerp_(full, share)
+
+
+def decoded(decoder: Any, skips: list[Tensor]) -> list[Tensor]:
+    """The features of each stage of nnU-Net's decoder, coarsest first, which by itself does not give them out."""
+    features = skips[-1:]
+    for up, stage, skip in zip(decoder.transpconvs, decoder.stages, skips[-2::-1], strict=True):
+        x = torch.cat([up(features[-1]), skip], 1)
+        # One by one, so that prediction frees the joined features, its largest array, after the first.
+        for block in getattr(stage, "convs", [stage]):
+            x = block(x)
+        features.append(x)
+    return features[1:]
 
 
 def _first_convolution(block: nn.Module) -> nn.Conv2d | nn.Conv3d:

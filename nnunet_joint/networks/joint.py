@@ -43,8 +43,12 @@ class JointNetwork(nn.Module):
         raise NotImplementedError
 
     def decode(self, features: list[Tensor]) -> Tensor | list[Tensor]:
-        logits = self.decoder(features)
+        logits = self.logits(features)
         return [self._factorised(each) for each in logits] if isinstance(logits, list) else self._factorised(logits)
+
+    def logits(self, features: list[Tensor]) -> Tensor | list[Tensor]:
+        """As the decoder gives them."""
+        return self.decoder(features)
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.overlays, dtype=torch.long)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from nnunet_joint.networks.cpu_layers import use_fast_layers
-from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.networks.hetero_modal import HeteroModalUNet, decoded
 from nnunet_joint.networks.joint import arranged, background_outside, channels_present, on_dark_ground
 
 Weights = Mapping[str, Tensor]
@@ -101,6 +101,10 @@ class FusedBranches(TwoBranches):
         self.support: dict[str, Tensor] = {}
         self.is_adapted = False
 
+    def adaptable(self) -> dict[str, Tensor]:
+        """What an inner step changes: the anatomy branch's convolutions, and not the scale and shift of its norms."""
+        return {name: each for name, each in self.anatomy.named_parameters() if ".norm." not in name}
+
     def joined(self, tissue: BranchPass, lesions: BranchPass) -> Tensor:
         correction = self.fusion(tissue.features, lesions.features).contiguous()
         beneath = (tissue.logits[0] + correction[:, self.beneath]).log_softmax(1)
@@ -136,11 +140,6 @@ class _Fusion(nn.Module):
 
 
 def _decode(decoder: Any, skips: list[Tensor], classes: list[int]) -> BranchPass:
-    """nnU-Net's decoder, which by itself does not give out its features."""
-    x, logits = skips[-1], []
-    for up, stage, head, skip in zip(
-        decoder.transpconvs, decoder.stages, decoder.seg_layers, skips[-2::-1], strict=True
-    ):
-        x = stage(torch.cat([up(x), skip], 1))
-        logits.append(head(x).contiguous()[:, classes])
-    return BranchPass(logits[::-1], x)
+    features = decoded(decoder, skips)
+    logits = [head(x).contiguous()[:, classes] for head, x in zip(decoder.seg_layers, features, strict=True)]
+    return BranchPass(logits[::-1], features[-1])

@@ -6,19 +6,16 @@
  * Arrays are float32, channels last. Input channels are a multiple of 8, and output channels of 16.
  */
 
-#include <omp.h>
-#include <stddef.h>
+#include "lanes.h"
 
-typedef float lanes __attribute__((vector_size(32), aligned(4), may_alias));
 typedef struct { ptrdiff_t batch, depth, height, width, inputs, outputs; } sizes;
 typedef struct { ptrdiff_t sample, z, y, x; } corner;
 
-enum { LANES = 8, POINTS = 216, BLOCK = 16 };
+/* A panel holds 16 channels, a cache line, of each point of a tile. Its spare line keeps panels from sharing a set of
+ * the cache. The transforms work through one panel at a time, and the products prefetch the next point of each. */
+enum { POINTS = 216, PANEL = 2 * (POINTS + 1), ROWS = 6, BLOCK = 4 * ROWS };
 
-#define INLINE static inline __attribute__((always_inline))
-#define EACH(i, count) for (ptrdiff_t i = 0; i < (count); i++)
-
-/* One axis of each transform. `from` and `to` step by `f` and `t` vectors. */
+/* One axis of each transform. `from` and `to` step by `f` and `t` vectors, and may be the same. */
 
 INLINE void of_input(const lanes *from, ptrdiff_t f, lanes *to, ptrdiff_t t) {
     lanes d0 = from[0], d1 = from[f], d2 = from[2 * f], d3 = from[3 * f], d4 = from[4 * f], d5 = from[5 * f];
@@ -53,14 +50,6 @@ INLINE void of_gradient(const lanes *from, ptrdiff_t f, lanes *to, ptrdiff_t t) 
     to[5 * t] = d3;
 }
 
-/* All three axes: a cube of edge `n`, with strides f[], to one of edge `m`, with strides t[]. */
-#define TRANSFORM(axis, n, m, from, f, to, t) do { \
-    lanes once[n][n][m], twice[n][m][m]; \
-    EACH(i, n) EACH(j, n) axis((from) + i * f[0] + j * f[1], f[2], once[i][j], 1); \
-    EACH(i, n) EACH(k, m) axis(&once[i][0][k], m, &twice[i][0][k], m); \
-    EACH(j, m) EACH(k, m) axis(&twice[0][j][k], m * m, (to) + j * t[1] + k * t[2], t[0]); \
-} while (0)
-
 static ptrdiff_t tiles_along(ptrdiff_t size) { return (size + 3) / 4; }
 
 static ptrdiff_t count_tiles(sizes s) {
@@ -80,95 +69,120 @@ INLINE ptrdiff_t voxel(sizes s, corner c, ptrdiff_t z, ptrdiff_t y, ptrdiff_t x)
     return ((c.sample * s.depth + z) * s.height + y) * s.width + x;
 }
 
-/* Vectors from one point of a block to the next. The spare ones keep points from sharing a set of the cache. */
-static ptrdiff_t point_stride(ptrdiff_t channels) { return BLOCK * channels / LANES + 2; }
+static ptrdiff_t panels_of(ptrdiff_t channels) { return (channels + 15) / 16; }
 
-/* Transform a block's tiles of `volume`, with edge 6 for inputs or 4 for gradients, to points[point][tile][channel]. */
-INLINE void gather(sizes s, const lanes *volume, ptrdiff_t channels, ptrdiff_t first, ptrdiff_t count, lanes *points,
-                   const ptrdiff_t edge) {
-    const ptrdiff_t vectors = channels / LANES, p = point_stride(channels), to[] = {36 * p, 6 * p, p};
-    const ptrdiff_t in_volume[] = {s.height * s.width * vectors, s.width * vectors, vectors}, in_copy[] = {36, 6, 1};
-    lanes copy[6][6][6];
-    EACH(tile, count) {
-        corner c = corner_of(s, first + tile, edge == 6);
-        int inside = voxel(s, c, 0, 0, 0) >= 0 && voxel(s, c, edge - 1, edge - 1, edge - 1) >= 0;
-        EACH(v, vectors) {
-            if (!inside) EACH(z, edge) EACH(y, edge) EACH(x, edge) {
-                ptrdiff_t at = voxel(s, c, z, y, x);
-                copy[z][y][x] = at < 0 ? (lanes){0} : volume[at * vectors + v];
+#define AT(z, y, x) (2 * (36 * (z) + 6 * (y) + (x)))
+
+/* A cube of edge `n` to a panel. `f` are the cube's strides, and `halves` is 1 if the panel has only 8 channels. */
+#define SPREAD(axis, n, from, f, panel, halves) do { \
+    EACH(z, n) EACH(y, n) EACH(h, halves) axis(from + z * f[0] + y * f[1] + h, f[2], panel + AT(z, y, 0) + h, 2); \
+    EACH(z, n) EACH(x, 12) axis(panel + AT(z, 0, 0) + x, AT(0, 1, 0), panel + AT(z, 0, 0) + x, AT(0, 1, 0)); \
+    EACH(i, 72) axis(panel + i, AT(1, 0, 0), panel + i, AT(1, 0, 0)); \
+} while (0)
+
+/* Transform a tile of `volume`, with edge 6 for inputs or 4 for gradients, to its panels. */
+INLINE void gather(sizes s, const lanes *volume, ptrdiff_t channels, ptrdiff_t tile, lanes *panel, const int edge) {
+    const ptrdiff_t vectors = channels / LANES, in_copy[] = {AT(1, 0, 0), AT(0, 1, 0), AT(0, 0, 1)};
+    const ptrdiff_t in_volume[] = {s.height * s.width * vectors, s.width * vectors, vectors};
+    const corner c = corner_of(s, tile, edge == 6);
+    const ptrdiff_t start = voxel(s, c, 0, 0, 0);
+    const int inside = start >= 0 && voxel(s, c, edge - 1, edge - 1, edge - 1) >= 0;
+    for (ptrdiff_t v = 0; v < vectors; v += 2, panel += PANEL) {
+        const ptrdiff_t halves = vectors - v > 1 ? 2 : 1, *strides = inside ? in_volume : in_copy;
+        const lanes *from = inside ? volume + start * vectors + v : panel;
+        if (!inside) EACH(z, edge) EACH(y, edge) EACH(x, edge) {
+            ptrdiff_t at = voxel(s, c, z, y, x);
+            EACH(h, halves) panel[AT(z, y, x) + h] = at < 0 ? (lanes){0} : volume[at * vectors + v + h];
+        }
+        if (edge == 6) SPREAD(of_input, 6, from, strides, panel, halves);
+        else SPREAD(of_gradient, 4, from, strides, panel, halves);
+    }
+}
+
+static void scatter(sizes s, lanes *panel, ptrdiff_t tile, lanes *volume) {
+    const ptrdiff_t vectors = s.outputs / LANES;
+    const corner c = corner_of(s, tile, 0);
+    const int inside = voxel(s, c, 3, 3, 3) >= 0;
+    for (ptrdiff_t v = 0; v < vectors; v += 2, panel += PANEL) {
+        EACH(i, 72) to_output(panel + i, AT(1, 0, 0), panel + i, AT(1, 0, 0));
+        EACH(z, 4) EACH(x, 12) to_output(panel + AT(z, 0, 0) + x, AT(0, 1, 0), panel + AT(z, 0, 0) + x, AT(0, 1, 0));
+        EACH(z, 4) EACH(y, 4) EACH(h, 2) {
+            lanes *row = panel + AT(z, y, 0) + h;
+            if (inside) to_output(row, 2, volume + voxel(s, c, z, y, 0) * vectors + v + h, vectors);
+            else {
+                to_output(row, 2, row, 2);
+                EACH(x, 4) if (voxel(s, c, z, y, x) >= 0) volume[voxel(s, c, z, y, x) * vectors + v + h] = row[2 * x];
             }
-            /* The next tile has more rows than the processor follows by itself. */
-            if (inside) EACH(z, edge) EACH(y, edge) EACH(line, 2)
-                __builtin_prefetch(volume + voxel(s, c, 0, 0, 0) * vectors + z * in_volume[0] + y * in_volume[1]
-                                   + edge * vectors + 4 * v + 2 * line, 0, 2);
-            const lanes *from = inside ? volume + voxel(s, c, 0, 0, 0) * vectors + v : copy[0][0];
-            const ptrdiff_t *strides = inside ? in_volume : in_copy;
-            if (edge == 6) TRANSFORM(of_input, 6, 6, from, strides, points + tile * vectors + v, to);
-            else TRANSFORM(of_gradient, 4, 6, from, strides, points + tile * vectors + v, to);
         }
     }
 }
 
-static void scatter(sizes s, const lanes *points, ptrdiff_t first, ptrdiff_t count, lanes *volume) {
-    const ptrdiff_t vectors = s.outputs / LANES, p = point_stride(s.outputs), from[] = {36 * p, 6 * p, p};
-    const ptrdiff_t in_copy[] = {16, 4, 1};
-    lanes copy[4][4][4];
-    EACH(tile, count) {
-        corner c = corner_of(s, first + tile, 0);
-        EACH(v, vectors) {
-            TRANSFORM(to_output, 6, 4, points + tile * vectors + v, from, copy[0][0], in_copy);
-            EACH(z, 4) EACH(y, 4) EACH(x, 4) {
-                ptrdiff_t at = voxel(s, c, z, y, x);
-                if (at >= 0) volume[at * vectors + v] = copy[z][y][x];
-            }
+/* One point of ROWS tiles, which lie `step` vectors apart, times the weights of 16 outputs. */
+INLINE void multiply(const lanes *tiles, ptrdiff_t step, ptrdiff_t inputs, const lanes *weights, lanes *to) {
+    lanes sums[ROWS][2] = {0};
+    EACH(v, inputs / LANES) {
+        const lanes *from = tiles + v / 2 * PANEL + v % 2;
+        EACH(r, ROWS / 2) __builtin_prefetch(from + (r + v % 2 * ROWS / 2) * step + 2);
+#pragma GCC unroll 2
+        EACH(k, LANES) {
+            __builtin_prefetch(weights + 2 * inputs);
+            EACH(r, ROWS) EACH(h, 2) sums[r][h] += ((const float *)(from + r * step))[k] * weights[h];
+            weights += 2;
         }
     }
+    EACH(r, ROWS) EACH(h, 2) to[r * step + h] = sums[r][h];
 }
 
-/* c = a b, or c += a b. `rows` is rounded up to a multiple of 4, and an element of a is a[row * down + k * across]. */
-INLINE void multiply(const float *a, ptrdiff_t down, ptrdiff_t across, const lanes *b, lanes *c, ptrdiff_t rows,
-                     ptrdiff_t inner, ptrdiff_t columns, const int add) {
-    const ptrdiff_t vectors = columns / LANES;
-    for (ptrdiff_t row = 0; row < rows; row += 4) for (ptrdiff_t v = 0; v < vectors; v += 2) {
-        lanes sums[4][2] = {0};
-        EACH(k, inner) EACH(r, 4) EACH(h, 2) sums[r][h] += a[(row + r) * down + k * across] * b[k * vectors + v + h];
-        EACH(r, 4) EACH(h, 2) {
-            lanes *to = c + (row + r) * vectors + v + h;
-            if (add) *to += sums[r][h];
-            else *to = sums[r][h];
-        }
+/* Adds the products of 4 inputs and 16 outputs at one point, over `count` tiles. */
+INLINE void accumulate(const float *inputs, const lanes *outputs, ptrdiff_t step, ptrdiff_t count, lanes *to,
+                       const lanes *ahead) {
+    lanes sums[4][2] = {0};
+    EACH(r, 4) __builtin_prefetch(to + 2 * r + 32, 1);
+    EACH(tile, count) {
+        __builtin_prefetch(ahead + tile * step);
+        EACH(r, 4) EACH(h, 2) sums[r][h] += inputs[tile * step * LANES + r] * outputs[tile * step + h];
     }
+    EACH(r, 4) EACH(h, 2) to[2 * r + h] += sums[r][h];
 }
 
 /* The floats that each thread needs in `scratch`. */
-ptrdiff_t scratch_size(sizes s) { return POINTS * LANES * (point_stride(s.inputs) + point_stride(s.outputs)); }
+int scratch_size(sizes s) { return (BLOCK * (panels_of(s.inputs) + panels_of(s.outputs)) + 1) * PANEL * LANES; }
 
-/* weights[point][input][output] are transformed. */
+/* weights[point][output / 16][input][output % 16] are transformed. */
 void convolve(sizes s, const lanes *x, const lanes *weights, lanes *y, float *scratch, int threads) {
-    const ptrdiff_t tiles = count_tiles(s), in = point_stride(s.inputs), out = point_stride(s.outputs);
-#pragma omp parallel for num_threads(threads) schedule(static)
+    const ptrdiff_t tiles = count_tiles(s), in = panels_of(s.inputs), out = panels_of(s.outputs);
+    const ptrdiff_t step = (in > out ? in : out) * PANEL;
+#pragma omp parallel for num_threads(threads) schedule(dynamic)
     for (ptrdiff_t first = 0; first < tiles; first += BLOCK) {
-        lanes *inputs = (lanes *)(scratch + omp_get_thread_num() * scratch_size(s)), *outputs = inputs + POINTS * in;
-        ptrdiff_t count = tiles - first < BLOCK ? tiles - first : BLOCK;
-        gather(s, x, s.inputs, first, count, inputs, 6);
-        EACH(point, POINTS)
-            multiply((float *)(inputs + point * in), s.inputs, 1, weights + point * s.inputs * s.outputs / LANES,
-                     outputs + point * out, count, s.inputs, s.outputs, 0);
-        scatter(s, outputs, first, count, y);
+        /* A point's outputs take the place of the inputs of the point before, which are still in the cache. */
+        lanes *outputs = (lanes *)(scratch + omp_get_thread_num() * scratch_size(s)), *inputs = outputs + 2;
+        const ptrdiff_t count = tiles - first < BLOCK ? tiles - first : BLOCK;
+        EACH(tile, count) gather(s, x, s.inputs, first + tile, inputs + tile * step, 6);
+        EACH(point, POINTS) EACH(panel, out) for (ptrdiff_t row = 0; row < count; row += ROWS)
+            multiply(inputs + row * step + 2 * point, step, s.inputs, weights + (point * out + panel) * s.inputs * 2,
+                     outputs + row * step + panel * PANEL + 2 * point);
+        EACH(tile, count) scatter(s, outputs + tile * step, first + tile, y);
     }
 }
 
-/* Adds the gradient of the transformed weights to sums[thread][point][input][output]. */
+/* Adds the gradient of the transformed weights, in their order, to each thread's own `sums`. */
 void correlate(sizes s, const lanes *x, const lanes *gradient, lanes *sums, float *scratch, int threads) {
-    const ptrdiff_t tiles = count_tiles(s), in = point_stride(s.inputs), out = point_stride(s.outputs);
+    const ptrdiff_t tiles = count_tiles(s), in = panels_of(s.inputs), out = panels_of(s.outputs);
+    const ptrdiff_t step = (in + out) * PANEL;
 #pragma omp parallel for num_threads(threads) schedule(static)
     for (ptrdiff_t first = 0; first < tiles; first += BLOCK) {
-        ptrdiff_t thread = omp_get_thread_num(), count = tiles - first < BLOCK ? tiles - first : BLOCK;
-        lanes *inputs = (lanes *)(scratch + thread * scratch_size(s)), *outputs = inputs + POINTS * in;
-        gather(s, x, s.inputs, first, count, inputs, 6);
-        gather(s, gradient, s.outputs, first, count, outputs, 4);
-        EACH(point, POINTS)
-            multiply((float *)(inputs + point * in), 1, s.inputs, outputs + point * out,
-                     sums + (thread * POINTS + point) * s.inputs * s.outputs / LANES, s.inputs, count, s.outputs, 1);
+        const ptrdiff_t thread = omp_get_thread_num(), count = tiles - first < BLOCK ? tiles - first : BLOCK;
+        lanes *inputs = (lanes *)(scratch + thread * scratch_size(s)), *outputs = inputs + in * PANEL;
+        lanes *to = sums + thread * POINTS * out * s.inputs * 2;
+        EACH(tile, count) {
+            gather(s, x, s.inputs, first + tile, inputs + tile * step, 6);
+            gather(s, gradient, s.outputs, first + tile, outputs + tile * step, 4);
+        }
+        EACH(point, POINTS) {
+            ptrdiff_t ahead = 0;
+            EACH(panel, out) for (ptrdiff_t k = 0; k < s.inputs; k += 4, to += 8, ahead += ahead + 1 < in + out)
+                accumulate((const float *)(inputs + k / 16 * PANEL + 2 * point) + k % 16,
+                           outputs + panel * PANEL + 2 * point, step, count, to, inputs + ahead * PANEL + 2 * point + 2);
+        }
     }
 }

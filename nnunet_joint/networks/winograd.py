@@ -1,53 +1,27 @@
 """3×3×3 convolutions in float32 with an eighth of the multiplications, for CPUs without bfloat16.
 
-PyTorch's CPU kernels compute the direct sum, and tensor operations would spend the gain on moving data. So winograd.c
-is compiled when it is first needed, in a temporary folder: no wheel has to fit the machine, and no cache goes stale.
+PyTorch's CPU kernels compute the direct sum, and tensor operations would spend the gain on moving data: see winograd.c.
 """
 
 import ctypes
-import os
-import shlex
-import subprocess
-import sys
-import tempfile
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from nnunet_joint.networks import native
+
 _POINTS = 6**3
 _INPUT_STEP, _OUTPUT_STEP = 8, 16
 # Below this many voxels for each pair of channels, transforming the weights costs what the tiles save.
-_LEAST_VOXELS_PER_PAIR = 0.2
+_LEAST_VOXELS_PER_PAIR = 0.03
 # Each thread keeps 864 bytes for each pair.
-_MOST_PAIRS = 256 * 128
+_MOST_PAIRS = 512 * 256
 
 
 class _Sizes(ctypes.Structure):
     _fields_ = [(name, ctypes.c_ssize_t) for name in ("batch", "depth", "height", "width", "inputs", "outputs")]
-
-
-@cache
-def compiled() -> ctypes.CDLL | None:
-    """The kernels. None without Linux, AVX2 and a C compiler that knows OpenMP."""
-    if sys.platform != "linux" or torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
-        return None
-    flags = ("-O3", "-mavx2", "-mfma", "-fopenmp", "-shared", "-fPIC")
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            source, target = Path(__file__).with_suffix(".c"), Path(folder) / "winograd.so"
-            compiler = shlex.split(os.environ.get("CC") or "cc")
-            subprocess.run([*compiler, *flags, source, "-o", target], check=True, capture_output=True, timeout=120)
-            library = ctypes.CDLL(str(target))
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return None
-    library.scratch_size.argtypes, library.scratch_size.restype = [_Sizes], ctypes.c_ssize_t
-    for kernel in (library.convolve, library.correlate):
-        kernel.argtypes, kernel.restype = [_Sizes, *[ctypes.c_void_p] * 4, ctypes.c_int], None
-    return library
 
 
 def suits(layer: nn.Conv3d, x: Tensor) -> bool:
@@ -66,17 +40,16 @@ def suits(layer: nn.Conv3d, x: Tensor) -> bool:
 
 def convolution(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int = 1) -> Tensor:
     """`conv3d` that keeps the size, channels last. It differs by rounding, about 10⁻⁵ of the result's spread."""
-    y = _Convolution.apply(x, weight) if dilation == 1 else _dilated(x, weight, dilation)
-    return y if bias is None else y + bias.view(-1, 1, 1, 1)
+    return _Convolution.apply(x, weight, bias) if dilation == 1 else _dilated(x, weight, bias, dilation)
 
 
-def _dilated(x: Tensor, weight: Tensor, step: int) -> Tensor:
+def _dilated(x: Tensor, weight: Tensor, bias: Tensor | None, step: int) -> Tensor:
     """A dilated convolution is a plain one on each of the interleaved grids."""
     batch, channels, *space = x.shape
     depth, height, width = (length // step for length in space)
     grids = x.movedim(1, -1).reshape(batch, depth, step, height, step, width, step, channels)
     grids = grids.permute(0, 2, 4, 6, 1, 3, 5, 7).reshape(-1, depth, height, width, channels)
-    y = _Convolution.apply(grids.movedim(-1, 1), weight).movedim(1, -1)
+    y = _Convolution.apply(grids.movedim(-1, 1), weight, bias).movedim(1, -1)
     y = y.reshape(batch, step, step, step, depth, height, width, -1).permute(0, 4, 1, 5, 2, 6, 3, 7)
     return y.reshape(batch, *space, -1).movedim(-1, 1)
 
@@ -85,21 +58,24 @@ class _Convolution(torch.autograd.Function):
     """This and `_Correlation` are bilinear, and each other's derivatives. So gradients of any order are as fast."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         ctx.save_for_backward(x, weight)
         voxels = _padded(x.movedim(1, -1), _INPUT_STEP)
         taps = _padded(_padded(weight.permute(2, 3, 4, 0, 1), _INPUT_STEP).transpose(3, 4), _OUTPUT_STEP)
         y = voxels.new_empty(*voxels.shape[:-1], taps.shape[-1])
-        _run("convolve", voxels, _weight_transform() @ taps.view(27, -1), y, taps.shape[-1])
-        return y.movedim(-1, 1)[:, : len(weight)]
+        panels = taps.view(27, voxels.shape[-1], -1, _OUTPUT_STEP).transpose(1, 2).reshape(27, -1)
+        _run("convolve", voxels, _weight_transform() @ panels, y, taps.shape[-1])
+        y = y[..., : len(weight)]
+        return (y if bias is None else y.add_(bias)).movedim(-1, 1)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        (x, weight), (for_x, for_weight) = ctx.saved_tensors, ctx.needs_input_grad
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x, weight), (for_x, for_weight, for_bias) = ctx.saved_tensors, ctx.needs_input_grad
         gradient = gradient.movedim(1, -1).contiguous().movedim(-1, 1)
         return (
-            _Convolution.apply(gradient, _adjoint(weight)) if for_x else None,
+            _Convolution.apply(gradient, _adjoint(weight), None) if for_x else None,
             _Correlation.apply(x, gradient) if for_weight else None,
+            gradient.movedim(1, -1).flatten(0, 3).sum(0) if for_bias else None,
         )
 
 
@@ -114,14 +90,15 @@ class _Correlation(torch.autograd.Function):
         sums = voxels.new_zeros(torch.get_num_threads(), _POINTS, voxels.shape[-1] * outputs)
         _run("correlate", voxels, given, sums, outputs)
         taps = _weight_transform().T @ (sums.sum(0) if len(sums) > 1 else sums[0])
-        return taps.view(3, 3, 3, -1, outputs).permute(4, 3, 0, 1, 2)[: y.shape[1], : x.shape[1]]
+        panels = taps.view(3, 3, 3, -1, voxels.shape[-1], _OUTPUT_STEP)
+        return panels.permute(3, 5, 4, 0, 1, 2).flatten(0, 1)[: y.shape[1], : x.shape[1]]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
         (x, y), (for_x, for_y) = ctx.saved_tensors, ctx.needs_input_grad
         return (
-            _Convolution.apply(y, _adjoint(gradient)) if for_x else None,
-            _Convolution.apply(x, gradient) if for_y else None,
+            _Convolution.apply(y, _adjoint(gradient), None) if for_x else None,
+            _Convolution.apply(x, gradient, None) if for_y else None,
         )
 
 
@@ -130,11 +107,9 @@ def _adjoint(weight: Tensor) -> Tensor:
 
 
 def _run(kernel: str, voxels: Tensor, given: Tensor, result: Tensor, outputs: int) -> None:
-    library = compiled()
-    assert library is not None
     sizes, threads = _Sizes(*voxels.shape, outputs), torch.get_num_threads()
-    scratch = voxels.new_zeros(threads, library.scratch_size(sizes))
-    getattr(library, kernel)(sizes, *(each.data_ptr() for each in (voxels, given, result, scratch)), threads)
+    scratch = voxels.new_zeros(threads, native.call("scratch_size", sizes))
+    native.call(kernel, sizes, voxels, given, result, scratch, threads)
 
 
 def _padded(values: Tensor, step: int) -> Tensor:

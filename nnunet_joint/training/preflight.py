@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
-import torch
 from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
 
+from nnunet_joint.checkpoints import read_checkpoint
 from nnunet_joint.dataset.description import JointDataset, Task
 from nnunet_joint.dataset.splits import make_splits, shared_subjects
 from nnunet_joint.errors import InputError, suggestion
@@ -94,20 +94,9 @@ def find_targets(dataset: JointDataset, training: Sequence[str], method: str, wh
     return targets
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=False)
-    except Exception as error:  # Unpickling a damaged file can raise anything.
-        cause = str(error).partition("\n")[0][:80]
-        raise InputError(f"{path} cannot be loaded ({cause}). Copy the checkpoint again.") from None
-    if not isinstance(checkpoint, dict) or "network_weights" not in checkpoint:
-        raise InputError(f"{path} holds no network_weights. Give a checkpoint of nnU-Net.")
-    return checkpoint
-
-
 def resumed_settings(path: Path) -> Settings:
     """The settings with which a checkpoint goes on: its own, under those of the environment."""
-    plans = read_checkpoint(path)["init_args"]["plans"]
+    plans = read_checkpoint(path, trusted=True)["init_args"]["plans"]
     settings, saved = read_settings(plans, str(path)), parse(Settings, plans_block(plans, str(path)), str(path))
     for name in ("optimiser", "objective", "adaptations"):
         if getattr(settings, name) != getattr(saved, name):

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from nnunet_joint.checkpoints import read_checkpoint
 from nnunet_joint.errors import InputError
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.networks.two_branches import TwoBranches
-from nnunet_joint.training.preflight import read_checkpoint
 
 
 def transfer_weights(network: nn.Module, checkpoint: str) -> None:
@@ -18,7 +18,7 @@ def transfer_weights(network: nn.Module, checkpoint: str) -> None:
 
     As in nnU-Net, the output layers are not transferred.
     """
-    weights = read_checkpoint(Path(checkpoint))["network_weights"]
+    weights = read_checkpoint(Path(checkpoint), trusted=True)["network_weights"]
     if not isinstance(network, TwoBranches):
         _into_one(network, weights, checkpoint)
     elif any(key.startswith("anatomy.") for key in weights):

@@ -17,6 +17,7 @@ from nnunet_joint.dataset.description import JointDataset, Role
 from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input, standardise
 from nnunet_joint.inference.current_case import NAME
+from nnunet_joint.inference.tiles import patch_start
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.training.augmentation import Augmentation, Sample
@@ -54,7 +55,8 @@ class JointLoader(nnUNetDataLoader):
     A batch holds `data` as the network takes it, `target` with OUTSIDE around the brain, and for each sample the
     channels that are `present`, the classes that are `known`, and the case's name in `keys`. If there are `targets`
     to adapt to, patches of them follow the labelled ones, each with the modalities and the place in the brain of the
-    sample that `partners` names. `unpasted` holds the shared modality and the labels from before lesions were pasted.
+    sample that `partners` names. On request, `unpasted` holds the shared modality and the labels from before lesions
+    were pasted.
     """
 
     def __init__(
@@ -68,10 +70,11 @@ class JointLoader(nnUNetDataLoader):
         augmentation: Augmentation | None,
         targets: Sequence[str] = (),
         pseudo_labels: LabelStore | None = None,
+        with_unpasted: bool = False,
     ) -> None:
         super().__init__(cases, batch_size, initial_patch_size, patch_size, label_manager)
         self.dataset, self.augmentation, self.targets = dataset, augmentation, targets
-        self.pseudo_labels = pseudo_labels
+        self.pseudo_labels, self.with_unpasted = pseudo_labels, with_unpasted
         self._roles: list[list[list[str]]] = []
         for role in _ON_A_CLASS:
             pools: dict[tuple[bool, tuple[str, ...]], list[str]] = {}
@@ -109,10 +112,7 @@ class JointLoader(nnUNetDataLoader):
         return self._box_around(centre, shape)
 
     def _box_around(self, centre: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        size = np.array(self.final_patch_size)
-        spare = shape - size
-        start = np.where(spare > 0, np.minimum(np.maximum(centre - size // 2, 0), spare), spare // 2)
-        start -= self.need_to_pad // 2
+        start = patch_start(centre, np.array(self.final_patch_size), shape) - self.need_to_pad // 2
         return start, start + self.patch_size
 
     def generate_train_batch(self) -> dict[str, Any]:
@@ -128,8 +128,8 @@ class JointLoader(nnUNetDataLoader):
             for partner in partners:
                 keys.append(str(rng.choice(self.targets)))
                 samples.append(self._sample(keys[-1], rng, samples[partner]))
-        further = {"partners": torch.tensor(partners, dtype=torch.long), "keys": keys, "unpasted": _stacked(unpasted)}
-        return _stacked(samples) | further
+        batch = _stacked(samples) | {"partners": torch.tensor(partners, dtype=torch.long), "keys": keys}
+        return batch | {"unpasted": _stacked(unpasted)} if self.with_unpasted else batch
 
     def _choose_partners(self, samples: Sequence[Sample], rng: np.random.Generator) -> list[int]:
         """Up to half of the samples. Patients are no source for patients, nor are the scans derived from them."""

@@ -13,6 +13,7 @@ from nnunet_joint.adaptation.meta import MetaSettings
 from nnunet_joint.adaptation.registry import MethodName
 from nnunet_joint.adaptation.self_ensembling import SelfEnsemblingSettings
 from nnunet_joint.errors import InputError
+from nnunet_joint.hardware import Precision
 from nnunet_joint.parsing import Between, Count, Share, parse, without_version
 
 FORMAT_VERSION = 1
@@ -21,7 +22,6 @@ FORMAT_VERSION = 1
 VARIABLE = "nnUNetJoint_settings"
 
 Optimiser = Literal["sgd", "adamw", "muon"]
-Precision = Literal["auto", "fp32", "bf16"]
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,12 @@ def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
     except (ValueError, RecursionError) as error:
         raise InputError(f"""{VARIABLE} is not JSON ({error}). Write it as '{{"num_epochs": 10}}'.""") from None
     return parse(Settings, _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE)), VARIABLE)
+
+
+def prediction_precision(plans: Mapping[str, Any]) -> Precision:
+    """A model that was trained in bf16 may meet a processor without it, so only the environment can insist on that."""
+    precision = read_settings(plans, "The model's plans.json").precision
+    return read_settings({}, VARIABLE).precision if precision == "bf16" else precision
 
 
 def _merged(under: Any, over: Any) -> Any:

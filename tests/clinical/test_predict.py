@@ -158,6 +158,26 @@ print(record.volumes_ml["oedema"], sum(bool(each.error) for each in segmenter.pr
     assert (float(volume), int(failed)) == (pytest.approx(np.sum(load(tmp_path / "one.nii.gz") == 8) * 0.343), 4)
 
 
+def test_prediction_imports_neither_training_nor_the_compiler_of_pytorch(run, tmp_path):
+    script = f"""
+import sys
+from nnunet_joint.predict import Segmenter
+Segmenter({str(run.model)!r}, device="cpu").predict_case({{"T1": {str(run.t1)!r}}}, "out", "one")
+print(*sys.modules)
+"""
+    modules = set(Shell(tmp_path, warm=False).run("python", "-c", script).split())
+    assert not modules & {"torch._dynamo", "nnunetv2.training.nnUNetTrainer.nnUNetTrainer"}
+
+
+def test_caution_of_a_case_that_was_read_ahead_stays_with_that_case(run, tmp_path):
+    voxels, affine = load(run.t1), nibabel.load(run.t1).affine
+    for case in "abcd":
+        save(tmp_path / "in" / f"{case}_t1.nii.gz", voxels, affine)
+    save(tmp_path / "in" / "c_flair.nii.gz", voxels[:, : int(0.62 * voxels.shape[1])], affine)
+    run.shell.run("nnUNetJoint_predict", "-i", tmp_path / "in", "-o", tmp_path / "out", "-m", run.model)
+    assert [row["case"] for row in read_csv(tmp_path / "out" / "volumes.csv") if "warning" in row["flags"]] == ["c"]
+
+
 def test_report_in_a_browser(run, browser, tmp_path):
     def texts(selector):
         return [each.text for each in browser.find_elements("css selector", selector)]

@@ -3,8 +3,8 @@ import torch
 from dynamic_network_architectures.architectures.unet import PlainConvUNet, ResidualEncoderUNet
 from torch import nn
 
+from nnunet_joint import hardware
 from nnunet_joint.errors import InputError
-from nnunet_joint.networks.cpu_layers import ChannelsLastInstanceNorm
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.networks.joint import BACKGROUND
 
@@ -104,15 +104,10 @@ def test_network_without_an_encoder_is_refused():
         HeteroModalUNet(nn.Linear(1, 1))
 
 
-@pytest.mark.parametrize("shape", [(1, 3, 4, 5, 6), (3, 16, 4, 5, 6), (2, 1, 4, 5, 6), (3, 5, 7, 6)])
-def test_fast_instance_norm_has_the_values_and_gradients_of_pytorchs(shape):
-    torch.manual_seed(0)
-    stock = (nn.InstanceNorm3d if len(shape) == 5 else nn.InstanceNorm2d)(shape[1], affine=True).double()
-    nn.init.normal_(stock.weight)
-    nn.init.normal_(stock.bias)
-    x, direction = (3 + torch.randn(shape).double()).requires_grad_(), torch.randn(shape).double()
-    results = []
-    for module in (stock, ChannelsLastInstanceNorm(stock)):
-        y = module(x)
-        results.append((y, *torch.autograd.grad(y, (x, stock.weight, stock.bias), direction)))
-    torch.testing.assert_close(*results)
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_prediction_gives_the_finest_logits_of_training(network, x, precision):
+    expected = network(x)[0]
+    network.decoder.deep_supervision = False
+    with torch.inference_mode(), hardware.autocast(precision, x.device):
+        logits = network.eval()(x)
+    assert (logits - expected).abs().mean() <= {"fp32": 1e-6, "bf16": 0.05}[precision] * expected.std()

@@ -1,12 +1,13 @@
 import os
 import shutil
 import sys
+from functools import cache
 
 import pytest
 import torch
 from torch import nn
 
-from nnunet_joint.networks import winograd
+from nnunet_joint.networks import native, winograd
 from nnunet_joint.networks.cpu_layers import FastConv3d
 
 needs_compiler = pytest.mark.skipif(
@@ -41,7 +42,7 @@ def test_values_and_gradients_are_pytorchs_for_any_shape_and_threads(seed, monke
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     layer = FastConv3d(inputs + 1, 16 * outputs, 3, padding=1)
     y = compare_with_float64(layer, torch.randn(batch, inputs + 1, *torch.randint(1, 19, (3,))))
-    assert y.grad_fn.next_functions[0][0].name() == "_ConvolutionBackward"
+    assert y.grad_fn.name() == "_ConvolutionBackward"
 
 
 @needs_compiler
@@ -66,8 +67,10 @@ def test_other_layers_take_other_kernels(options, batch):
 
 
 @pytest.mark.parametrize("compiler", ["false", "no-such-compiler", "'"])
+@needs_compiler
 def test_training_goes_on_without_a_compiler(compiler, monkeypatch):
     monkeypatch.setenv("CC", compiler)
-    monkeypatch.setattr(winograd, "compiled", winograd.compiled.__wrapped__)
-    assert winograd.compiled() is None
+    monkeypatch.setattr(native, "kernels", cache(native.kernels.__wrapped__))
+    with pytest.warns(RuntimeWarning, match="made no kernels"):
+        assert native.kernels() is None
     compare_with_float64(FastConv3d(8, 16, 3, padding=1), torch.randn(2, 8, 6, 7, 8))

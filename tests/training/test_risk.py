@@ -5,11 +5,11 @@ import torch
 from dynamic_network_architectures.architectures.unet import PlainConvUNet
 from torch import nn
 
+from nnunet_joint import hardware
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import OBJECTIVES
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
-from nnunet_joint.training import hardware
 from nnunet_joint.training.risk import joint_risk
 
 
@@ -73,6 +73,7 @@ def test_mixed_precision_gives_every_weight_nearly_its_float32_gradient(objectiv
 def test_bf16_is_chosen_only_on_a_cpu_that_has_it(monkeypatch, native):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native)
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX512")
     assert hardware.autocast_type("auto", torch.device("cpu")) == (torch.bfloat16 if native else None)
     assert hardware.autocast_type("auto", torch.device("cuda")) == torch.float16
     assert hardware.autocast_type("fp32", torch.device("cpu")) is None

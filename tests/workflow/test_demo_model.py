@@ -124,6 +124,20 @@ def test_clinical_folder_agrees_with_the_clean_result_however_it_is_saved(demo, 
     assert "moved by" not in (tmp_path / "out" / "cases" / "p07" / "record.json").read_text()
 
 
+def test_bf16_and_fast_change_few_labels_under_either_command(demo, tmp_path):
+    (folder := tmp_path / "scans").mkdir()
+    for path in scans(demo):
+        shutil.copy(path, folder)
+    shell, brain, bf16 = Shell(demo.root), load(scans(demo)[0]) != 0, {"precision": "bf16"}
+    ours = ("nnUNetJoint_predict", "-m", demo.folder("results") / MODEL)
+    runs = {"stock": (PREDICT, bf16, 0.99), "ours": (ours, bf16, 0.99), "fast": ((*ours, "--fast"), None, 0.9)}
+    for name, (command, settings, least) in runs.items():
+        shell.run(*command, "-i", folder, "-o", tmp_path / name, settings=settings)
+        labels = load(tmp_path / name / f"{PATIENT}.nii.gz")
+        assert least < np.mean((labels == clean_labels(demo))[brain]) < 1
+    assert "other folds or settings" in shell.refuses(*ours, "-i", folder, "-o", tmp_path / "fast")
+
+
 def test_bad_scans_are_all_listed_before_any_is_predicted(demo, tmp_path):
     t1 = scans(demo)[0]
     for name in ("a_0000", "headless_0003", "extra_0000", "extra_0004"):

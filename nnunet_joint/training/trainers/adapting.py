@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from nnunet_joint.adaptation.method import Adaptation
@@ -104,21 +103,15 @@ class AdaptingTrainer(JointTrainer):
         with self._predicting():
             super().perform_actual_validation(save_probabilities)
 
-    def write_checkpoint(self, path: Path) -> None:
+    def write_checkpoint(self, path: Path, further: dict[str, Any]) -> None:
+        methods = {name: method.state_dict() for name, method in self.methods.items()}
         with self._predicting() as trained:
-            super().write_checkpoint(path)
-        if self.methods:
-            state = {
-                "methods": {name: method.state_dict() for name, method in self.methods.items()},
-                "trained": trained,
-            }
-            torch.save(preflight.read_checkpoint(path) | {_STATE: state}, path)
+            state = {_STATE: {"methods": methods, "trained": trained}} if methods else {}
+            super().write_checkpoint(path, further | state)
 
-    def load_checkpoint(self, filename_or_checkpoint: str) -> None:
-        super().load_checkpoint(filename_or_checkpoint)
-        if self.methods:
-            state = preflight.read_checkpoint(Path(filename_or_checkpoint))[_STATE]
-            for name, method in self.methods.items():
-                method.load_state_dict(state["methods"][name])
-            if state["trained"] is not None:
-                self.model.load_state_dict(state["trained"])
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        super().restore(checkpoint)
+        for name, method in self.methods.items():
+            method.load_state_dict(checkpoint[_STATE]["methods"][name])
+        if self.methods and checkpoint[_STATE]["trained"] is not None:
+            self.model.load_state_dict(checkpoint[_STATE]["trained"])

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from nnunetv2.paths import nnUNet_preprocessed
 from nnunetv2.training.data_augmentation.compute_initial_patch_size import get_patch_size
 from nnunetv2.training.lr_scheduler.polylr import PolyLRScheduler
 from nnunetv2.utilities.default_n_proc_DA import get_allowed_n_proc_DA
-from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
+from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
 from torch.nn.parallel import DistributedDataParallel
 
+from nnunet_joint import hardware
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.dataset.splits import complete_split
 from nnunet_joint.errors import InputError
@@ -23,13 +25,14 @@ from nnunet_joint.evaluation.pseudo_dice import hard_counts
 from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.networks.planned import BY_TRAINER
 from nnunet_joint.plugin import PREPROCESSOR
 from nnunet_joint.synthesis.lesions import LesionLabels
-from nnunet_joint.training import distributed, hardware, preflight
+from nnunet_joint.training import distributed, preflight
 from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
 from nnunet_joint.training.sampling import JointLoader, LabelStore, standardised, to_batch
-from nnunet_joint.training.settings import Settings, read_settings
+from nnunet_joint.training.settings import Settings, plans_block, read_settings
 from nnunet_joint.training.trainers.interruptible import InterruptibleTrainer
 
 # Scans are reoriented, so heads differ by no more than a tilt.
@@ -37,13 +40,14 @@ _ROTATION = (-np.radians(20), np.radians(20))
 
 
 class JointTrainer(InterruptibleTrainer):
-    """nnU-Net's trainer on a joint dataset. A subclass supplies the network and `risk`."""
+    """nnU-Net's trainer on a joint dataset. A subclass supplies `risk` and `take_step`."""
 
     dataset_class: Any
     grad_scaler: Any
     network: Any
     batch_size: int
     is_ddp: bool
+    needs_unpasted = False
 
     def __init__(
         self,
@@ -64,12 +68,27 @@ class JointTrainer(InterruptibleTrainer):
         # Prediction never builds a trainer: it learns of our preprocessor from the plans that are saved with the model.
         plans["configurations"][configuration] |= {"preprocessor_name": PREPROCESSOR, "next_stage": None}
         plans.setdefault("continue_training", False)
+        if device.type == "cpu":
+            hardware.tune_for_cpu()
         device = distributed.join_processes(device)
         super().__init__(plans, configuration, fold, dataset_json, device)
         if self.is_ddp:
             self.device = device
             self.grad_scaler = self.grad_scaler if device.type == "cuda" else None
         self._adopt(settings)
+
+    @classmethod
+    def build_network_architecture(
+        cls,
+        plans_manager: PlansManager,
+        configuration_manager: ConfigurationManager,
+        num_input_channels: int,
+        num_output_channels: int,
+        enable_deep_supervision: bool = True,
+    ) -> torch.nn.Module:
+        plans_block(plans_manager.plans, "The model's plans.json")
+        build = next(BY_TRAINER[each.__name__] for each in cls.__mro__ if each.__name__ in BY_TRAINER)
+        return build(configuration_manager, num_input_channels, num_output_channels, enable_deep_supervision)
 
     def check(self, settings: Settings, where: str) -> None:
         """Refuse settings, or the dataset that is called `where`, if this trainer cannot work with them."""
@@ -106,9 +125,8 @@ class JointTrainer(InterruptibleTrainer):
         """The network without the wrapper of torch.compile either."""
         return getattr(self.own_network, "_orig_mod", self.own_network)
 
-    def autocast(self) -> torch.autocast:
-        dtype = hardware.autocast_type(self.settings.precision, self.device)
-        return torch.autocast(self.device.type, dtype, enabled=dtype is not None)
+    def autocast(self) -> AbstractContextManager[Any]:
+        return hardware.autocast(self.settings.precision, self.device)
 
     def _adopt(self, settings: Settings) -> None:
         self.settings = settings
@@ -122,8 +140,6 @@ class JointTrainer(InterruptibleTrainer):
         self.save_every = min(50, max(1, settings.num_epochs // 20))
 
     def initialize(self) -> None:
-        if self.device.type == "cpu":
-            hardware.tune_for_cpu()
         if self.settings.seed is not None:
             torch.manual_seed(self.settings.seed)
         # nnU-Net's own wrapping works only on the GPUs of one node.
@@ -207,6 +223,7 @@ class JointTrainer(InterruptibleTrainer):
         loader = JointLoader(
             *(cases, self.dataset, self.batch_size, crop_size, patch_size, self.label_manager, augmentation, targets),
             pseudo_labels=self.pseudo_labels if augmentation else None,
+            with_unpasted=self.needs_unpasted and bool(augmentation),
         )
         if workers == 0:
             return SingleThreadedAugmenter(loader, None)
@@ -226,10 +243,6 @@ class JointTrainer(InterruptibleTrainer):
         if self.settings.seed is not None:
             np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])
             torch.manual_seed(np.random.randint(2**31))
-
-    def take_step(self, batch: dict[str, Any]) -> dict[str, Any]:
-        terms, _ = self.risk(to_batch(batch, self.dataset, self.device))
-        return {"loss": self.descend(terms), "terms": {name: value.item() for name, value in terms.items()}}
 
     def descend(self, terms: Terms) -> float:
         """Take one step of the optimiser down the sum of the terms, and return that sum."""

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 
+from nnunet_joint.checkpoints import read_checkpoint
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import remove_partial, written_atomically
 from nnunet_joint.training.distributed import in_any_process
-from nnunet_joint.training.preflight import read_checkpoint
 
 _STEPS = "joint_steps"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -75,11 +75,10 @@ class InterruptibleTrainer(nnUNetTrainer):
 
     def stop(self) -> None:
         if self.local_rank == 0 and not self.disable_checkpointing:
+            epoch = self.current_epoch
+            log = {key: values[:epoch] for key, values in self.logger.get_checkpoint().items()}
             with self._writing(Path(self.output_folder) / "checkpoint_latest.pth") as path:
-                self.write_checkpoint(path)
-                saved, epoch = read_checkpoint(path), self.current_epoch
-                log = {key: values[:epoch] for key, values in saved["logging"].items()}
-                torch.save(saved | {"current_epoch": epoch, "logging": log, _STEPS: self.finished_steps}, path)
+                self.write_checkpoint(path, {"current_epoch": epoch, "logging": log, _STEPS: self.finished_steps})
         self.print_to_log_file(
             f"Stopped by SIGTERM after step {len(self.finished_steps)} of epoch {self.current_epoch}. Go on with --c."
         )
@@ -93,14 +92,21 @@ class InterruptibleTrainer(nnUNetTrainer):
             super().save_checkpoint(filename)
             return
         with self._writing(Path(filename)) as temporary:
-            self.write_checkpoint(temporary)
+            self.write_checkpoint(temporary, {})
 
-    def write_checkpoint(self, path: Path) -> None:
+    def write_checkpoint(self, path: Path, further: dict[str, Any]) -> None:
+        """nnU-Net's, with `further` entries."""
         super().save_checkpoint(str(path))
+        if further:
+            torch.save(read_checkpoint(path, trusted=True) | further, path)
 
     def load_checkpoint(self, filename_or_checkpoint: str) -> None:
         super().load_checkpoint(filename_or_checkpoint)
-        self.finished_steps, self._handed_out = read_checkpoint(Path(filename_or_checkpoint)).get(_STEPS, ()), 0
+        self.restore(read_checkpoint(Path(filename_or_checkpoint), trusted=True))
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        """Take back the further entries."""
+        self.finished_steps, self._handed_out = checkpoint.get(_STEPS, ()), 0
 
     @contextmanager
     def _writing(self, path: Path) -> Iterator[Path]:

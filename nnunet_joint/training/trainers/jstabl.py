@@ -1,34 +1,13 @@
 """The trainers for jSTABL: joint segmentation of tissues and brain lesions (Dorent et al. 2021)."""
 
-from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
-from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
-from torch import nn
-
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import OBJECTIVES, Terms
-from nnunet_joint.networks import highres
-from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.training.risk import joint_risk
-from nnunet_joint.training.settings import plans_block
 from nnunet_joint.training.trainers.adapting import AdaptingTrainer
 
 
 class nnUNetTrainerJSTABL(AdaptingTrainer):
     """A hetero-modal U-Net, trained on the decomposed joint risk."""
-
-    @staticmethod
-    def build_network_architecture(
-        plans_manager: PlansManager,
-        configuration_manager: ConfigurationManager,
-        num_input_channels: int,
-        num_output_channels: int,
-        enable_deep_supervision: bool = True,
-    ) -> nn.Module:
-        plans_block(plans_manager.plans, "The model's plans.json")
-        backbone = nnUNetTrainer.build_network_architecture(
-            plans_manager, configuration_manager, num_input_channels, num_output_channels, enable_deep_supervision
-        )
-        return HeteroModalUNet(backbone)
 
     def prepare_model(self) -> None:
         # The paper has one softmax over all classes.
@@ -47,25 +26,6 @@ class nnUNetTrainerJSTABL(AdaptingTrainer):
 
 class nnUNetTrainerJSTABL_HighRes(nnUNetTrainerJSTABL):
     """jSTABL on its forerunner's network (Dorent et al. 2019)."""
-
-    @staticmethod
-    def build_network_architecture(
-        plans_manager: PlansManager,
-        configuration_manager: ConfigurationManager,
-        num_input_channels: int,
-        num_output_channels: int,
-        enable_deep_supervision: bool = True,
-    ) -> nn.Module:
-        plans_block(plans_manager.plans, "The model's plans.json")
-        # Plans that narrow the U-Net, as those for a CPU do, get the small network.
-        narrow = configuration_manager.network_arch_init_kwargs.get("features_per_stage", [32])[0] < 32
-        return highres.HeteroModalHighResNet(
-            len(configuration_manager.patch_size),
-            num_input_channels,
-            num_output_channels,
-            highres.SMALL if narrow else highres.PUBLISHED,
-            enable_deep_supervision,
-        )
 
 
 class nnUNetTrainerJSTABL_Augm(nnUNetTrainerJSTABL):

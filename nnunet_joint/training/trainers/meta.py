@@ -14,7 +14,7 @@ from nnunet_joint.adaptation.meta import MetaSettings, Task, after_one_step, as_
 from nnunet_joint.errors import InputError
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import OBJECTIVES, Terms
-from nnunet_joint.networks.two_branches import FusedBranches, Weights
+from nnunet_joint.networks.two_branches import Weights
 from nnunet_joint.training.distributed import pooled, processes
 from nnunet_joint.training.pseudo_labels import PseudoLabeller
 from nnunet_joint.training.sampling import JointLoader, LabelStore, to_batch
@@ -25,7 +25,7 @@ from nnunet_joint.training.trainers.pipeline import controls_of, nnUNetTrainerJo
 class nnUNetTrainerJointMeta(nnUNetTrainerJointPipeline):
     """1: each branch on its task. 2: the anatomy branch learns to adapt. 3: both are fused, on pseudo-labels."""
 
-    network_class = FusedBranches
+    needs_unpasted = True
 
     @property
     def stage(self) -> int:

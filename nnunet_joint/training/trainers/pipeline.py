@@ -1,45 +1,25 @@
 """The papers' baseline: a network for tissue and a network for lesions, which learn nothing from each other."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
-from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
-from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
-from torch import Tensor, nn
+from torch import Tensor
 
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import OBJECTIVES, Terms
 from nnunet_joint.losses.partial_labels import PartialLabels
-from nnunet_joint.networks.two_branches import TwoBranches, Weights
+from nnunet_joint.networks.two_branches import Weights
 from nnunet_joint.training import preflight
 from nnunet_joint.training.distributed import pooled
 from nnunet_joint.training.risk import deeply_supervised
 from nnunet_joint.training.sampling import to_batch
-from nnunet_joint.training.settings import Settings, plans_block
+from nnunet_joint.training.settings import Settings
 from nnunet_joint.training.trainers.base import JointTrainer
 
 
 class nnUNetTrainerJointPipeline(JointTrainer):
     """Each branch learns its own task, from the batches and the augmentation that jSTABL gets."""
-
-    network_class: ClassVar[type[TwoBranches]] = TwoBranches
-
-    @classmethod
-    def build_network_architecture(
-        cls,
-        plans_manager: PlansManager,
-        configuration_manager: ConfigurationManager,
-        num_input_channels: int,
-        num_output_channels: int,
-        enable_deep_supervision: bool = True,
-    ) -> nn.Module:
-        plans_block(plans_manager.plans, "The model's plans.json")
-        anatomy, lesion = (
-            nnUNetTrainer.build_network_architecture(plans_manager, configuration_manager, inputs, num_output_channels)
-            for inputs in (1, num_input_channels)
-        )
-        return cls.network_class(anatomy, lesion, num_output_channels)
 
     def check(self, settings: Settings, where: str) -> None:
         preflight.check_two_tasks(self.dataset, settings, type(self).__name__, where)

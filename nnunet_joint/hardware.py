@@ -1,16 +1,21 @@
 """What to do differently on a GPU and on a CPU."""
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Literal
+
 import torch
 
 from nnunet_joint.cores import usable_cores
 from nnunet_joint.memory import keep_freed_memory
-from nnunet_joint.training.settings import Precision
+
+Precision = Literal["auto", "fp32", "bf16"]
 
 
 def cpu_has_bf16() -> bool:
     """Whether the processor computes in bfloat16. PyTorch also runs it without, far slower than float32."""
     checks = (getattr(torch.cpu, name, None) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
-    return any(check is not None and check() for check in checks)
+    is_allowed = torch.backends.cpu.get_cpu_capability() == "AVX512"  # ATEN_CPU_CAPABILITY can lower it.
+    return is_allowed and any(check is not None and check() for check in checks)
 
 
 def autocast_type(precision: Precision, device: torch.device) -> torch.dtype | None:
@@ -22,7 +27,13 @@ def autocast_type(precision: Precision, device: torch.device) -> torch.dtype | N
     return torch.bfloat16 if device.type == "cpu" and cpu_has_bf16() else None
 
 
+def autocast(precision: Precision, device: torch.device) -> AbstractContextManager[Any]:
+    dtype = autocast_type(precision, device)
+    return nullcontext() if dtype is None else torch.autocast(device.type, dtype)
+
+
 def tune_for_cpu() -> None:
+    """Call it before the first tensor is made."""
     # nnU-Net asks for a thread on each of the machine's cores.
     torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
     keep_freed_memory()

@@ -1,0 +1,94 @@
+"""The sliding window: nnU-Net's tiles and weights, without the passes that add little."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+import torch
+from acvl_utils.cropping_and_padding.padding import pad_nd_image
+from nnunetv2.inference.sliding_window_prediction import compute_gaussian, compute_steps_for_sliding_window
+from torch import Tensor
+
+Place = tuple[int | slice, ...]
+
+# Far less than the weight of a tile's corner.
+_NEXT_TO_NOTHING = 1e-20
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """
+    Attributes:
+        size: Of a tile. With two axes, a scan is predicted slice by slice.
+        in_turn: Give each tile one of the mirrorings, and its neighbours another, where nnU-Net gives each tile all.
+        sparse: Take only the tiles that the brain needs to be covered, where nnU-Net's overlap by half.
+    """
+
+    size: tuple[int, ...]
+    mirror_axes: tuple[int, ...] = ()
+    in_turn: bool = False
+    sparse: bool = False
+
+    def passes(self, brain: np.ndarray) -> Iterator[tuple[Place, tuple[int, ...]]]:
+        """The tile of each pass, and the axes to flip. The mask is no smaller than a tile."""
+        axes, tiles = self.mirror_axes, self._tiles(brain)
+        mirrorings = [each for count in range(len(axes) + 1) for each in combinations(axes, count)]
+        in_turn = self.in_turn and (self.sparse or brain.shape[-len(self.size) :] != self.size)
+        for place, turn in tiles:
+            for mirroring in [mirrorings[turn % len(mirrorings)]] if in_turn else mirrorings:
+                yield place, mirroring
+
+    def _tiles(self, brain: np.ndarray) -> list[tuple[Place, int]]:
+        """Those that hold brain, each with a number that differs by one from its neighbours'."""
+        axes, tiles = len(self.size), list[tuple[Place, int]]()
+        starts = compute_steps_for_sliding_window(brain.shape[-axes:], self.size, 1 if self.sparse else 0.5)
+        for plane, corner in product(product(*map(range, brain.shape[:-axes])), product(*map(enumerate, starts))):
+            place = (*plane, *(slice(start, start + size) for (_, start), size in zip(corner, self.size, strict=True)))
+            if brain[place].any():
+                tiles.append((place, sum(index for index, _ in corner)))
+        return _needed(tiles, brain) if self.sparse else tiles
+
+
+def _needed(tiles: list[tuple[Place, int]], brain: np.ndarray) -> list[tuple[Place, int]]:
+    """Drop one tile after the other, the emptiest first, if the rest still cover the brain."""
+    covering, kept = np.zeros(brain.shape, np.uint8), []
+    for place, _ in tiles:
+        covering[place] += 1
+    for place, turn in sorted(tiles, key=lambda tile: np.count_nonzero(brain[tile[0]])):
+        if np.any(brain[place] & (covering[place] == 1)):
+            kept.append((place, turn))
+        else:
+            covering[place] -= 1
+    return kept
+
+
+@torch.inference_mode()
+def predict_tiles(network: Callable[[Tensor], Tensor], scan: Tensor, tiling: Tiling, classes: int) -> Tensor:
+    """Logits (class, *space) in float32, of a scan (channel, *space) as the network takes it."""
+    scan, unpadded = pad_nd_image(scan, tiling.size, "constant", {"value": 0}, True, None)
+    weight = compute_gaussian(tiling.size, dtype=torch.float32, device=scan.device)
+    logits = all_background(scan[None], classes)[0].mul_(_NEXT_TO_NOTHING)
+    total = logits[0].clone()
+    for place, axes in tiling.passes(scan[0].numpy() != 0):
+        tile, flipped = (slice(None), *place), [1 + axis for axis in axes]
+        logits[tile].addcmul_(_flip(network(_flip(scan[tile], flipped)[None])[0], flipped).to(scan.device), weight)
+        total[place] += weight
+    return logits.div_(total)[(slice(None), *unpadded[1:])]
+
+
+def all_background(scans: Tensor, classes: int) -> Tensor:
+    """The logits of a batch that holds no brain. As in the network's own, background wins only just."""
+    logits = scans.new_zeros(len(scans), classes, *scans.shape[2:])
+    logits[:, 0] = 1
+    return logits
+
+
+def patch_start(centre: np.ndarray, size: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Of a patch around a voxel that, as a tile does, lies inside the scan where it fits."""
+    spare = shape - size
+    return np.where(spare > 0, np.minimum(np.maximum(centre - size // 2, 0), spare), spare // 2)
+
+
+def _flip(values: Tensor, axes: list[int]) -> Tensor:
+    return values.flip(axes) if axes else values
