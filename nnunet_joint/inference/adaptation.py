@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from acvl_utils.cropping_and_padding.bounding_boxes import crop_and_pad_nd
 from torch import Tensor
 
+from nnunet_joint import hardware
 from nnunet_joint.adaptation.meta import MetaSettings, Task, inner_loss
 from nnunet_joint.errors import caution
 from nnunet_joint.inference.current_case import NAME
@@ -60,18 +62,22 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
     """
     if not settings.adaptation_steps or not lesion.any():
         return None
+    # Three patches in float32 would overfill the GPU that trained on them. bfloat16 needs no gradient scaling.
+    device = next(network.parameters()).device
+    is_halved = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    autocast = partial(hardware.autocast, "bf16" if is_halved else "fp32", device)
     with torch.inference_mode(False), torch.enable_grad():
         weights = {name: each.detach().clone().requires_grad_() for name, each in network.adaptable().items()}
         optimiser = torch.optim.Adam(weights.values(), settings.adaptation_rate)
         for step, task in zip(range(settings.adaptation_steps), tasks(network, scan, lesion), strict=False):
-            loss = inner_loss(network, weights, task)
+            loss = inner_loss(network, weights, task, autocast)
             if step == 0:
                 probe, before = task, loss.item()
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
         with torch.no_grad():
-            after = inner_loss(network, weights, probe).item()
+            after = inner_loss(network, weights, probe, autocast).item()
     if after <= _WORSE_BY * before + _AND_BY:
         return weights
     caution(

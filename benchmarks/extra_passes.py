@@ -1,0 +1,94 @@
+"""The memory table of documentation/clusters.md: what each trainer keeps for its backward pass, against stock's.
+
+    python benchmarks/extra_passes.py WORK
+
+WORK is a folder that speed.py has prepared. This counts activations, as nnU-Net's planner does, and needs no GPU: the
+default planner's network and batch run on small patches, with PyTorch's own layers and every method at full weight.
+"""
+
+import argparse
+import json
+import math
+import os
+import tempfile
+from collections import Counter
+from contextlib import ExitStack, redirect_stdout
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name
+from torch import Tensor
+
+from nnunet_joint.cli.console import command
+from nnunet_joint.files import read_json
+from nnunet_joint.networks import highres
+from nnunet_joint.plugin import TRAINERS
+from nnunet_joint.training.settings import VARIABLE
+from nnunet_joint.workspace import Workspace
+
+_PATCH = (32, 32, 32)
+# Meta takes its inner step only where a pasted lesion has landed. Its last stage would have to label whole scans.
+_SETTINGS = {"seed": 0, "pasted_lesions": 1, "shared_only": 0, "meta": {"joint_start": 1, "support_patches": 1}}
+_STEPS = {"nnUNetTrainerJointMeta": 8}
+
+
+class Ledger:
+    """The bytes that autograd holds, without those of parameters."""
+
+    def __init__(self, network: torch.nn.Module) -> None:
+        self.left_out = {parameter.shape for parameter in network.parameters()}
+        self.holders: Counter[tuple[int, int]] = Counter()
+        self.peak = 0
+
+
+class Held:
+    def __init__(self, ledger: Ledger, tensor: Tensor) -> None:
+        storage, self.ledger, self.tensor = tensor.untyped_storage(), ledger, tensor.detach()
+        self.key = storage.data_ptr(), 0 if tensor.shape in ledger.left_out else storage.nbytes()
+        ledger.holders[self.key] += 1
+        ledger.peak = max(ledger.peak, sum(size for _, size in +ledger.holders))
+
+    def __del__(self) -> None:
+        self.ledger.holders[self.key] -= 1
+
+
+def peak_bytes(name: str, plans: dict[str, Any], dataset_json: dict[str, Any]) -> int:
+    kind = recursive_find_trainer_class_by_name(name)
+    trainer = kind(plans | {"continue_training": False}, "3d_fullres", "all", dataset_json, torch.device("cpu"))
+    trainer.on_train_start()
+    trainer.current_epoch = trainer.num_epochs - 1
+    trainer.on_train_epoch_start()
+    ledger = Ledger(trainer.network)
+    with torch.autograd.graph.saved_tensors_hooks(lambda tensor: Held(ledger, tensor), lambda held: held.tensor):
+        for _ in range(_STEPS.get(name, 1)):
+            trainer.train_step(next(trainer.dataloader_train))
+    return ledger.peak
+
+
+@command
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("work", type=Path)
+    work = parser.parse_args().work
+    (folder,) = work.glob("nnUNet_preprocessed/Dataset*_Speed")
+    with tempfile.TemporaryDirectory() as results, ExitStack() as stack:
+        os.environ |= Workspace(work).variables | {"nnUNet_results": results, "nnUNet_n_proc_DA": "0"}
+        for module in ("hetero_modal", "two_branches", "highres"):
+            stack.enter_context(patch(f"nnunet_joint.networks.{module}.use_fast_layers", lambda _: None))
+        planned = read_json(folder / "nnUNetPlans.json")["configurations"]["3d_fullres"]["patch_size"]
+        highres._Block.RECOMPUTED_FROM //= math.prod(planned) // math.prod(_PATCH)
+        rows = [(name, {}) for name in ("nnUNetTrainer", *TRAINERS)] + [("nnUNetTrainerJSTABL", {"objective": "paper"})]
+        peaks: list[int] = []
+        for name, settings in rows:
+            os.environ[VARIABLE] = json.dumps(_SETTINGS | settings)
+            plans = read_json(folder / "nnUNetPlans.json")
+            plans["configurations"]["3d_fullres"]["patch_size"] = list(_PATCH)
+            with redirect_stdout(None):
+                peaks.append(peak_bytes(name, plans, read_json(folder / "dataset.json")))
+            print(f"| {name} {settings or ''} | {peaks[-1] / peaks[0]:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
