@@ -8,6 +8,7 @@ DATA holds oasis/test and brats2018_1mm. Nothing else may run meanwhile. Each ce
 import argparse
 import json
 import os
+import select
 import shutil
 import statistics
 import subprocess
@@ -28,9 +29,6 @@ from nnunet_joint.cli.console import command, count
 from nnunet_joint.cores import usable_cores
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import read_json
-from nnunet_joint.imaging.scan import read_scan
-from nnunet_joint.inference.engine import Engine
-from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.training.settings import VARIABLE
 from nnunet_joint.workspace import Workspace
 
@@ -51,13 +49,12 @@ def measure(*words: object, log: Path, **variables: str) -> Run:
     start, summed_kb = time.perf_counter(), 0
     with log.open("a") as output:
         process = subprocess.Popen(list(map(str, words)), env=os.environ | variables, stdout=output, stderr=output)
-    for turn in range(sys.maxsize):
-        pid, status, usage = os.wait4(process.pid, os.WNOHANG)
-        if pid:
-            break
-        if turn % 500 == 499 and len(family := list(_family(process.pid))) > 1:
+    ended = os.pidfd_open(process.pid)
+    while not select.select([ended], [], [], 1)[0]:
+        if len(family := list(_family(process.pid))) > 1:
             summed_kb = max(summed_kb, sum(map(_share_kb, family)))
-        time.sleep(0.002)
+    os.close(ended)
+    _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise InputError(f"{words[0]} ended with status {process.returncode}. The end of {log} says why.")
@@ -88,7 +85,7 @@ def compare(title: str, stock: Sequence[Run], ours: Sequence[Run]) -> None:
     seconds = (spread([run.seconds for run in runs]) for runs in (stock, ours))
     ratio = spread([theirs.seconds / own.seconds for theirs, own in zip(stock, ours, strict=True)])
     memory = (f"{max(run.gigabytes for run in runs):.2f}" for runs in (stock, ours))
-    print("", title, *seconds, ratio, *memory, "", sep=" | ", flush=True)
+    print("|", " | ".join([title, *seconds, ratio, *memory]), "|", flush=True)
 
 
 @dataclass(frozen=True)
@@ -123,10 +120,9 @@ class Benchmark:
     def window(self) -> None:
         """From a preprocessed scan to its logits, with the default planner's network."""
         cases, model = self.cases, self.call("new_model", _DATASET_ID).result
-        engine = Engine(ModelFolder.at(Path(model["folder"]), None, "checkpoint_final.pth"), "cpu")
         scans = [self.workspace.folder / f"scan {index}.npy" for index in range(len(cases))]
         for path, files in zip(scans, cases, strict=True):
-            np.save(path, engine.preprocess(read_scan(dict(enumerate(files)))).numpy())
+            self.call("preprocess", model["folder"], path, *files)
         rates = self.call("matrix_rate").result
         kinds = {"stock": ("stock_window", "plain", "fp32"), "defaults": ("our_window", "mirrored", "auto")}
         kinds |= {"fast": ("our_window", "fast", "auto")}

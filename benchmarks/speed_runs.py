@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from nnunet_joint.files import write_json
+from nnunet_joint.imaging.scan import read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 
@@ -57,6 +58,11 @@ def new_model(dataset: str) -> dict[str, Any]:
         network = backbone(configuration, channels, trainer.label_manager.num_segmentation_heads, False)
         network(torch.empty(1, channels, *configuration.patch_size))
     return {"folder": trainer.output_folder_base, "operations": counter.get_total_flops()}
+
+
+def preprocess(model: str, scan: str, *files: str) -> None:
+    engine = Engine(ModelFolder.at(Path(model), None, "checkpoint_final.pth"), "cpu")
+    np.save(scan, engine.preprocess(read_scan(dict(enumerate(map(Path, files))))).numpy())
 
 
 def stock_window(model: str, scan: str, mirrored: str) -> dict[str, float]:

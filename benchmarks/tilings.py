@@ -80,7 +80,7 @@ def main() -> None:
             else:
                 controls += [dice(labels == label, truth == label) for label in tissues]
         scores = (f"{100 * mean(each):.2f}" for each in (controls, patients, tumours))
-        print("", title, *scores, f"{np.mean(agreements):.2%}, {min(agreements):.2%}", "", sep=" | ", flush=True)
+        print("|", " | ".join([title, *scores, f"{np.mean(agreements):.2%}, {min(agreements):.2%}"]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """How a process that works through many large arrays holds its memory."""
 
+import atexit
 import ctypes
+import gc
 import os
 import platform
 from pathlib import Path
@@ -26,3 +28,9 @@ def keep_freed_memory(*, in_threads: bool = False) -> None:
         libc.mallopt(_TRIM_THRESHOLD, 2**28)
         if in_threads:
             libc.mallopt(_MOST_ARENAS, 1)
+
+
+def collect_garbage_seldom() -> None:
+    """For a command: Python would search the million objects of PyTorch's import again and again, and at the exit."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

@@ -1,6 +1,7 @@
 """nnUNetJoint_predict: a clinical folder to label maps, volumes and a report."""
 
 import argparse
+import os
 import sys
 import time
 from collections.abc import Sequence
@@ -43,11 +44,14 @@ def main() -> None:
     if not 0 <= arguments.part_id < arguments.num_parts:
         raise InputError(f"-part_id is {arguments.part_id}. Give 0 to {arguments.num_parts - 1}, or raise -num_parts.")
 
+    # NumPy's products are small here, and its idle threads would spin on the network's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from nnunet_joint.clinical.assignments import cases_in
-    from nnunet_joint.memory import keep_freed_memory
+    from nnunet_joint.memory import collect_garbage_seldom, keep_freed_memory
     from nnunet_joint.predict import Extras, Segmenter
 
     keep_freed_memory(in_threads=True)
+    collect_garbage_seldom()
     segmenter = Segmenter(
         arguments.m, device=arguments.device, folds=arguments.f, checkpoint=arguments.chk, fast=arguments.fast
     )

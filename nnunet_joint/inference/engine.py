@@ -1,5 +1,6 @@
 """Runs a model on a scan that is in memory."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -18,11 +19,14 @@ from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.preprocessor import JointPreprocessor
 from nnunet_joint.inference.resampling import FastResampling
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
+from nnunet_joint.networks import native
 from nnunet_joint.networks.two_branches import FusedBranches
 from nnunet_joint.training.settings import prediction_precision, read_settings
 
 # Tiles of more voxels are most of a brain, so they overlap almost wholly and each mirroring sees nearly every voxel.
 _LARGE_TILE = 10**6
+# Each thread can afford the memory for a pass of its own.
+_SMALL_TILE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +69,16 @@ class Engine:
         self.device = find_device(device)
         if self.device.type == "cpu":
             hardware.tune_for_cpu()
+            native.kernels()  # Before several threads need them.
         if self.device.type == "cuda":
             torch.backends.cudnn.benchmark = True
         self.model = model = folder.load()
         model.network.to(self.device)
         self.classes, self.precision = len(folder.dataset.joint.classes) + 1, prediction_precision(model.plans.plans)
         size = tuple(model.configuration.patch_size)
-        is_costly = self.device.type == "cpu" and np.prod(size) > _LARGE_TILE
-        self.tiling = Tiling(size, model.mirror_axes, in_turn=fast or bool(is_costly), sparse=fast)
+        on_cpu, is_large = self.device.type == "cpu", math.prod(size) > _LARGE_TILE
+        in_turn, side_by_side = fast or (on_cpu and is_large), on_cpu and math.prod(size) <= _SMALL_TILE
+        self.tiling = Tiling(size, model.mirror_axes, in_turn, fast, side_by_side)
 
     @property
     def adaptation(self) -> str:

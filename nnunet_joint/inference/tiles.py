@@ -1,6 +1,8 @@
 """The sliding window: nnU-Net's tiles and weights, without the passes that add little."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -23,12 +25,14 @@ class Tiling:
         size: Of a tile. With two axes, a scan is predicted slice by slice.
         in_turn: Give each tile one of the mirrorings, and its neighbours another, where nnU-Net gives each tile all.
         sparse: Take only the tiles that the brain needs to be covered, where nnU-Net's overlap by half.
+        side_by_side: Give each thread a pass of its own. Threads that share a small tile mostly wait for each other.
     """
 
     size: tuple[int, ...]
     mirror_axes: tuple[int, ...] = ()
     in_turn: bool = False
     sparse: bool = False
+    side_by_side: bool = False
 
     def passes(self, brain: np.ndarray) -> Iterator[tuple[Place, tuple[int, ...]]]:
         """The tile of each pass, and the axes to flip. The mask is no smaller than a tile."""
@@ -70,11 +74,35 @@ def predict_tiles(network: Callable[[Tensor], Tensor], scan: Tensor, tiling: Til
     weight = compute_gaussian(tiling.size, dtype=torch.float32, device=scan.device)
     logits = all_background(scan[None], classes)[0].mul_(_NEXT_TO_NOTHING)
     total = logits[0].clone()
-    for place, axes in tiling.passes(scan[0].numpy() != 0):
-        tile, flipped = (slice(None), *place), [1 + axis for axis in axes]
-        logits[tile].addcmul_(_flip(network(_flip(scan[tile], flipped)[None])[0], flipped).to(scan.device), weight)
-        total[place] += weight
+    passes = list(tiling.passes(scan[0].numpy() != 0))
+
+    @torch.inference_mode()
+    def predict(place: Place, axes: tuple[int, ...]) -> Tensor:
+        flipped = [1 + axis for axis in axes]
+        return _flip(network(_flip(scan[(slice(None), *place)], flipped)[None])[0], flipped).to(scan.device)
+
+    with _mapping(tiling.side_by_side and len(passes) >= torch.get_num_threads() > 1) as each:
+        results = each(lambda one: predict(*one), passes)
+        for place, _ in passes:
+            logits[(slice(None), *place)].addcmul_(next(results), weight)
+            total[place] += weight
     return logits.div_(total)[(slice(None), *unpadded[1:])]
+
+
+@contextmanager
+def _mapping(in_threads: bool) -> Iterator[Callable[..., Iterator[Tensor]]]:
+    """`map`, or its like that gives each of PyTorch's threads an item of its own."""
+    if not in_threads:
+        yield map
+        return
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
 
 
 def all_background(scans: Tensor, classes: int) -> Tensor:

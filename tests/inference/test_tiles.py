@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -40,13 +41,16 @@ def test_logits_in_the_brain_are_nnunets(size, shape, axes):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_every_tiling_covers_the_brain_and_flips_back(seed):
+def test_every_tiling_covers_the_brain_and_flips_back(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     size, shape = tuple(rng.integers(4, 9, rng.integers(2, 4)).tolist()), rng.integers(3, 22, 3)
     brain = torch.from_numpy(ellipsoid(shape) & (rng.random(shape) < rng.choice([0.02, 1])))
     scan, seen = (1 + torch.rand(2, *shape)) * brain, []
     tiling = Tiling(size, (len(size) - 1,), in_turn=seed % 2 == 1, sparse=seed % 4 > 1)
     logits = predict_tiles(lambda tile: seen.append(tile) or tile, scan, tiling, 2)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    assert torch.equal(predict_tiles(lambda tile: tile, scan, replace(tiling, side_by_side=True), 2), logits)
     torch.testing.assert_close(logits[:, brain], scan[:, brain])
     assert torch.all(logits[0] >= logits[1] - 2 * brain)
     assert all(tile.any() for tile in seen)
