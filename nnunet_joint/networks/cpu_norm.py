@@ -36,8 +36,8 @@ class NormAndReLU(torch.autograd.Function):
             voxels = x[0, 0].numel()
             y, mean, inverse_std = torch.native_group_norm(x, weight, bias, batch, channels, voxels, channels, eps)
             y = y if slope == 1 else functional.leaky_relu_(y, slope)
-        # A residual block adds to its last norm's result in place.
-        ctx.save_for_backward(x, weight, bias, mean, inverse_std, None if slope == 1 else y)
+        # Our kernels find the ReLU's sign anew. Without one, a residual block may add to `y` in place.
+        ctx.save_for_backward(x, weight, bias, mean, inverse_std, None if slope == 1 or ctx.is_native else y)
         return y
 
     @staticmethod
@@ -47,6 +47,9 @@ class NormAndReLU(torch.autograd.Function):
             of_x, of_weight, of_bias = _backward(_rows(gradient), _rows(x), weight, bias, mean, inverse_std, ctx.slope)
         else:
             # Batch norm of each sample, which PyTorch can differentiate again.
+            if ctx.is_native and ctx.slope != 1:
+                y = torch.empty_like(x)
+                _run("activate", ctx.slope, _rows(x), _terms(mean, weight * inverse_std, bias), _rows(y))
             if y is not None:
                 gradient = torch.ops.aten.leaky_relu_backward(gradient, y.detach(), ctx.slope, True)
             samples = [

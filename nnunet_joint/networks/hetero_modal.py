@@ -58,12 +58,17 @@ class HeteroModalUNet(JointNetwork):
 
     def _average_stems(self, stem: nn.Module, x: Tensor, multimodal: Tensor) -> Tensor:
         shared = self.shared_stem(arranged(x[:, :1]))
-        if x.device.type == "cpu" and not multimodal.any():
+        if x.device.type != "cpu":
+            # Both stems always run: shapes stay fixed for torch.compile.
+            share = multimodal.to(shared.dtype).view(-1, *[1] * (x.ndim - 1)) / 2
+            return shared.lerp(stem(arranged(x)), share)
+        if not multimodal.any():
             return shared
-        # On a GPU both stems always run: shapes stay fixed for torch.compile, and no parameter is idle under DDP.
-        full = stem(arranged(x))
-        share = multimodal.to(shared.dtype).view(-1, *[1] * (x.ndim - 1)) / 2
-        return shared.lerp(full, share) if torch.is_grad_enabled() else shared.lerp_(full, share)
+        full = stem(arranged(x[multimodal]))
+        if multimodal.all():
+            return shared.lerp(full, 0.5) if torch.is_grad_enabled() else shared.lerp_(full, 0.5)
+        others, samples = iter(full.movedim(1, -1)), zip(shared.movedim(1, -1), multimodal.tolist(), strict=True)
+        return torch.stack([each.lerp(next(others), 0.5) if has else each for each, has in samples]).movedim(-1, 1)
 
 
 def decoded(decoder: Any, skips: list[Tensor]) -> list[Tensor]:

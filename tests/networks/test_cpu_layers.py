@@ -54,6 +54,17 @@ def test_instance_norm_is_exact_on_a_large_patch_with_a_plain_background():
     assert (fast(x) - nn.functional.instance_norm(x.double())).abs().max() < 1e-4
 
 
+def test_instance_norm_has_the_second_derivative_of_pytorchs():
+    torch.manual_seed(0)
+    stock, results = nn.Sequential(nn.InstanceNorm2d(8, affine=True), nn.LeakyReLU(0.2)), []
+    use_fast_layers(fast := deepcopy(stock))
+    x = torch.randn(2, 8, 5, 6, requires_grad=True)
+    for module in (fast, stock):
+        (gradient,) = torch.autograd.grad(module(x).sin().sum(), x, create_graph=True)
+        results.append(torch.autograd.grad(gradient.square().sum(), (x, *module.parameters())))
+    torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
+
+
 def test_block_that_overwrites_its_own_features_is_pytorchs():
     torch.manual_seed(0)
     layers = nn.Conv3d(8, 16, 3, padding=1, bias=False), nn.InstanceNorm3d(16, affine=True), nn.LeakyReLU()

@@ -55,7 +55,17 @@ def test_channel_of_zeros_counts_as_absent(network, x):
 
 def test_sample_does_not_depend_on_the_modalities_of_its_batch(network, x):
     x[0, 1:] = 0
-    torch.testing.assert_close(network(x)[0][:1], network(x[:1])[0], atol=1e-4, rtol=1e-4)
+    alone = torch.cat([network(sample)[0] for sample in x.split(1)])
+    torch.testing.assert_close(network(x)[0], alone, atol=1e-4, rtol=1e-4)
+
+
+def test_network_runs_off_the_cpu(network, x):
+    """The device `meta` takes the branches of a GPU, and computes only shapes."""
+    expected = [each.shape for each in network(x)]
+    outputs = network.to("meta")(x.to("meta"))
+    assert [each.shape for each in outputs] == expected
+    sum(each.sum() for each in outputs).backward()
+    assert all(parameter.grad is not None for parameter in network.parameters())
 
 
 def test_stems_are_averaged_and_the_outside_is_dark():
