@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from nnunet_joint.networks import native
 
-_POINTS = 6**3
+_POINTS, _VOXELS_IN_A_BLOCK = 6**3, 24 * 4**3
 _INPUT_STEP, _OUTPUT_STEP = 8, 16
 # Below this many voxels for each pair of channels, transforming the weights costs what the tiles save.
 _LEAST_VOXELS_PER_PAIR = 0.03
@@ -87,7 +87,7 @@ class _Correlation(torch.autograd.Function):
         ctx.save_for_backward(x, y)
         voxels, given = _padded(x.movedim(1, -1), _INPUT_STEP), _padded(y.movedim(1, -1), _OUTPUT_STEP)
         outputs = given.shape[-1]
-        sums = voxels.new_zeros(torch.get_num_threads(), _POINTS, voxels.shape[-1] * outputs)
+        sums = voxels.new_zeros(_threads(voxels), _POINTS, voxels.shape[-1] * outputs)
         _run("correlate", voxels, given, sums, outputs)
         taps = _weight_transform().T @ (sums.sum(0) if len(sums) > 1 else sums[0])
         panels = taps.view(3, 3, 3, -1, voxels.shape[-1], _OUTPUT_STEP)
@@ -107,9 +107,14 @@ def _adjoint(weight: Tensor) -> Tensor:
 
 
 def _run(kernel: str, voxels: Tensor, given: Tensor, result: Tensor, outputs: int) -> None:
-    sizes, threads = _Sizes(*voxels.shape, outputs), torch.get_num_threads()
+    sizes, threads = _Sizes(*voxels.shape, outputs), _threads(voxels)
     scratch = voxels.new_zeros(threads, native.call("scratch_size", sizes))
     native.call(kernel, sizes, voxels, given, result, scratch, threads)
+
+
+def _threads(voxels: Tensor) -> int:
+    """No more than there are blocks of tiles, as each needs memory."""
+    return min(torch.get_num_threads(), -(-voxels[..., 0].numel() // _VOXELS_IN_A_BLOCK))
 
 
 def _padded(values: Tensor, step: int) -> Tensor:
