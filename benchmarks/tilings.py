@@ -1,23 +1,25 @@
 """The accuracy table of documentation/speed.md: what fewer passes, our kernels and bf16 change in the labels.
 
-    python benchmarks/tilings.py DATA WORK [--row jstabl] [--without-bf16]
+    python benchmarks/tilings.py DATA WORK [--model jstabl] [--rows stock bf16 ...]
 
-WORK is that of accuracy.py, with the row's model. The first line is nnU-Net's predictor with PyTorch's own layers in
-float32. A processor without bf16 emulates it, slowly.
+WORK is that of accuracy.py, with the model. `stock` is nnU-Net's predictor with PyTorch's own layers in float32. Each
+row's labels are compared with the first's.
 """
 
 import argparse
-from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import torch
 from accuracy import Benchmark
 from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from nnunet_joint import hardware
 from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.imaging.scan import read_labels_onto, read_scan
@@ -25,10 +27,13 @@ from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.workspace import Workspace
 
+ROWS = ("stock", "defaults", "bf16", "in_turn", "fast")
+
 
 class StockEngine(Engine):
     def logits(self, data: torch.Tensor) -> torch.Tensor:
-        predictor, model = nnUNetPredictor(device=self.device, allow_tqdm=False), self.model
+        with redirect_stdout(None):  # It remarks on every device but CUDA.
+            predictor, model = nnUNetPredictor(device=self.device, allow_tqdm=False), self.model
         predictor.manual_initialization(
             model.network, model.plans, model.configuration, model.weights, model.dataset_json, "", model.mirror_axes
         )
@@ -36,22 +41,30 @@ class StockEngine(Engine):
             return predictor.predict_logits_from_preprocessed_data(data).float()
 
 
-def engines(folder: ModelFolder, with_bf16: bool) -> Iterator[tuple[str, Engine]]:
+class WidenedProducts(TorchDispatchMode):
+    """Multiplies bf16 values and sums in float32, as hardware does. PyTorch's own emulation takes ten times as long."""
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_product = function.__name__.startswith(("conv", "linear", "addmm", "mm"))
+        if not is_product or not any(getattr(each, "dtype", None) == torch.bfloat16 for each in args):
+            return function(*args, **kwargs or {})
+        widened = (each.float() if isinstance(each, torch.Tensor) else each for each in args)
+        return function(*widened, **kwargs or {}).bfloat16()
+
+
+class Bf16Engine(Engine):
+    def _forward(self, tile: torch.Tensor) -> torch.Tensor:
+        with hardware.autocast("bf16", self.device), nullcontext() if hardware.cpu_has_bf16() else WidenedProducts():
+            return self.model.network(tile)
+
+
+def engine_of(row: str, folder: ModelFolder) -> Engine:
     with ExitStack() as stack:
-        for module in ("hetero_modal", "two_branches", "highres"):
+        for module in ("hetero_modal", "two_branches", "highres") if row == "stock" else ():
             stack.enter_context(patch(f"nnunet_joint.networks.{module}.use_fast_layers", lambda _: None))
-        stock = StockEngine(folder, "cpu")
-    yield "nnU-Net's predictor", stock
-    for name, fast, every_mirroring, is_bf16 in (
-        ("Our defaults", False, True, False),
-        ("Mirrorings in turn", False, False, False),
-        ("--fast", True, False, False),
-        ("Our defaults in bf16", False, True, True),
-    )[: 3 + with_bf16]:
-        engine = Engine(folder, "cpu", fast=fast)
-        engine.tiling = replace(engine.tiling, in_turn=not every_mirroring)
-        engine.precision = "bf16" if is_bf16 else "fp32"
-        yield name, engine
+        engine = {"stock": StockEngine, "bf16": Bf16Engine}.get(row, Engine)(folder, "cpu", fast=row == "fast")
+    engine.precision, engine.tiling = "fp32", replace(engine.tiling, in_turn=row in ("in_turn", "fast"))
+    return engine
 
 
 @command
@@ -59,15 +72,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("--row", default="jstabl")
-    parser.add_argument("--without-bf16", action="store_true")
+    parser.add_argument("--model", default="jstabl", help="a row of accuracy.py")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     given = parser.parse_args()
     benchmark = Benchmark(given.data, Workspace(given.work))
-    (model,) = given.work.glob(f"{given.row}, seed 0/model/*/*")
+    (model,) = given.work.glob(f"{given.model}, seed 0/model/*/*")
     dataset, first = benchmark.dataset, dict[str, np.ndarray]()
     tissues, lesions = dataset.labels_of("tissue"), dataset.labels_of("lesion")
     print("| | Controls | Tissue on patients | Whole tumour | Brain voxels that agree, mean and least |")
-    for title, engine in engines(ModelFolder.at(model, None, "checkpoint_final.pth"), not given.without_bf16):
+    for title in given.rows:
+        engine = engine_of(title, ModelFolder.at(model, None, "checkpoint_final.pth"))
         controls, patients, tumours, agreements = [], [], [], []
         for case in (*benchmark.test_cases("neuromorphometrics"), *benchmark.test_cases("brats2018")):
             scan = read_scan(dict(enumerate(sorted(benchmark.scans.glob(f"{case}_000?.nii.gz")))))
