@@ -59,6 +59,11 @@ class Shell:
     def run(self, *words, **options):
         return self._finish(0, words, options)[0]
 
+    def plan(self, *options, configuration="3d_fullres"):
+        """Dataset 1, for a CPU."""
+        command = ("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", configuration, "-pl", "JointPlannerCPU")
+        self.run(*command, "-npfp", 1, "-np", 1, *options)
+
     def refuses(self, *words, **options):
         """The error message of a command that must fail without a traceback."""
         _, errors = self._finish(1, words, options)

@@ -22,9 +22,7 @@ BROKEN = {"cut": "ends early", "gap": "slices missing", "headless": "has no T1",
 def run(tmp_path_factory, tiny_cohort):
     shell = Shell(tmp_path_factory.mktemp("clinic"))
     shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort))
-    shell.run(
-        "nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "3d_fullres", "-pl", "JointPlannerCPU", "-npfp", 1, "-np", 1
-    )
+    shell.plan()
     train = ("nnUNetv2_train", 1, "3d_fullres", 0, "-tr", TRAINER, "-p", CPU_PLANS, "-device", "cpu")
     shell.run(*train, settings={"num_epochs": 1, "num_iterations_per_epoch": 1, "seed": 0})
     (model,) = shell.folder("results").glob("*/*")

@@ -34,8 +34,7 @@ def steps(trainer, count):
 
 
 def plan(shell, configuration):
-    command = ("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", configuration, "-pl", "JointPlannerCPU")
-    shell.run(*command, "--verify_dataset_integrity", "-npfp", 1, "-np", 1)
+    shell.plan("--verify_dataset_integrity", configuration=configuration)
 
 
 def train_command(variant, *options, configuration="3d_fullres"):

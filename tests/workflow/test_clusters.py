@@ -55,8 +55,7 @@ def in_two_processes(shell, *command, **options):
 def project(tmp_path_factory, tiny_cohort):
     shell = Shell(tmp_path_factory.mktemp("clusters"))
     shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort))
-    plan = ("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "3d_fullres", "-pl", "JointPlannerCPU")
-    shell.run(*plan, "-npfp", 1, "-np", 1, "-overwrite_target_spacing", 9, 9, 9)
+    shell.plan("-overwrite_target_spacing", 9, 9, 9)
     return shell
 
 

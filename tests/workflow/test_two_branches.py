@@ -17,9 +17,7 @@ ONE_STEP = {"num_epochs": 1, "num_iterations_per_epoch": 1}
 
 def prepare(shell, configuration, *given):
     shell.run("nnUNetJoint_convert", "-d", 1, *given)
-    shell.run(
-        "nnUNetv2_plan_and_preprocess", "-d", 1, "-c", configuration, "-pl", "JointPlannerCPU", "-npfp", 1, "-np", 1
-    )
+    shell.plan(configuration=configuration)
     return shell
 
 
