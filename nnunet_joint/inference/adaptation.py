@@ -67,8 +67,10 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
     is_halved = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
     autocast = partial(hardware.autocast, "bf16" if is_halved else "fp32", device)
     with torch.inference_mode(False), torch.enable_grad():
-        weights = {name: each.detach().clone().requires_grad_() for name, each in network.adaptable().items()}
-        optimiser = torch.optim.Adam(weights.values(), settings.adaptation_rate)
+        # Copies of the fixed ones too: autograd refuses a tensor that the predictor has moved in inference mode.
+        weights = {name: each.detach().clone() for name, each in network.anatomy.named_parameters()}
+        changed = {name: weights[name].requires_grad_() for name in network.adaptable()}
+        optimiser = torch.optim.Adam(changed.values(), settings.adaptation_rate)
         for step, task in zip(range(settings.adaptation_steps), tasks(network, scan, lesion), strict=False):
             loss = inner_loss(network, weights, task, autocast)
             if step == 0:
@@ -79,7 +81,7 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
         with torch.no_grad():
             after = inner_loss(network, weights, probe, autocast).item()
     if after <= _WORSE_BY * before + _AND_BY:
-        return weights
+        return changed
     caution(
         f"{NAME.get()}: adaptation diverged (its loss went from {before:.3g} to {after:.3g}), "
         "so the result is the unadapted one. Lower the setting meta, adaptation_rate."

@@ -103,6 +103,15 @@ def test_adaptation_lowers_the_inner_loss_repeats_itself_and_restores_the_weight
     assert after[0] == after[1] < before
 
 
+def test_adaptation_takes_weights_that_the_predictor_has_moved():
+    """nnU-Net moves them to a GPU in inference mode, and autograd refuses such tensors."""
+    network, (scan, lesion) = branches().eval(), patient()
+    with torch.inference_mode():
+        network.double().float()
+        with adaptation.adapted(network, scan, lesion, SETTINGS) as changed:
+            assert changed
+
+
 def test_no_lesion_or_no_steps_skip_adaptation(recwarn):
     network, (scan, lesion) = branches(), patient()
     assert adaptation.adapt(network, scan, lesion & False, SETTINGS) is None
