@@ -79,7 +79,8 @@ def main() -> None:
             stack.enter_context(patch(f"nnunet_joint.networks.{module}.use_fast_layers", lambda _: None))
         planned = read_json(folder / "nnUNetPlans.json")["configurations"]["3d_fullres"]["patch_size"]
         highres._Block.RECOMPUTED_FROM //= math.prod(planned) // math.prod(_PATCH)
-        rows = [(name, {}) for name in ("nnUNetTrainer", *TRAINERS)] + [("nnUNetTrainerJSTABL", {"objective": "paper"})]
+        rows: list[tuple[str, dict[str, str]]] = [(name, {}) for name in ("nnUNetTrainer", *TRAINERS)]
+        rows.append(("nnUNetTrainerJSTABL", {"objective": "paper"}))
         peaks: list[int] = []
         for name, settings in rows:
             os.environ[VARIABLE] = json.dumps(_SETTINGS | settings)
