@@ -1,6 +1,6 @@
 """nnU-Net's default resampling as three small matrix products, which is many times faster than its splines in 3D."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,6 @@ from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager
 from scipy import ndimage
 
 _DEFAULT = "resample_data_or_seg_to_shape"
-
-Resampler = Callable[[np.ndarray, Sequence[int], Sequence[float], Sequence[float]], np.ndarray]
 
 
 class FastResampling:
