@@ -14,16 +14,16 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nnunet_joint.clinical.ahead import Ahead
-from nnunet_joint.clinical.assignments import cases_in
-from nnunet_joint.clinical.cases import Case, Input, check_name, digest
-from nnunet_joint.clinical.cohort import Results
-from nnunet_joint.clinical.one_case import Extras, prepare
-from nnunet_joint.clinical.records import Flag, Record, read_record
 from nnunet_joint.dataset.names import modality_named
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.imaging.harmonise import USING_PYTORCH
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.intake.assignments import cases_in
+from nnunet_joint.intake.cases import Case, Input, check_name, digest
+from nnunet_joint.results.ahead import Ahead
+from nnunet_joint.results.cohort import Results
+from nnunet_joint.results.one_case import Extras, prepare
+from nnunet_joint.results.records import Flag, Record, read_record
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine

@@ -115,9 +115,9 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 
 def _rate(arguments: argparse.Namespace) -> None:
-    from nnunet_joint.clinical.assignments import cases_in
-    from nnunet_joint.clinical.rating_page import datasets_of, write_study
     from nnunet_joint.evaluation.comparison import model_names
+    from nnunet_joint.evaluation.rating_page import datasets_of, write_study
+    from nnunet_joint.intake.assignments import cases_in
 
     models = model_names(arguments.i)
     scans = cases_in(arguments.scans, arguments.assign, next(iter(datasets_of(models).values())).channels)

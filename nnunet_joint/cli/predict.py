@@ -12,8 +12,8 @@ from nnunet_joint.cli.console import command, count, printable
 from nnunet_joint.errors import InputError
 
 if TYPE_CHECKING:
-    from nnunet_joint.clinical.cases import Case
-    from nnunet_joint.clinical.records import Record
+    from nnunet_joint.intake.cases import Case
+    from nnunet_joint.results.records import Record
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -46,7 +46,7 @@ def main() -> None:
 
     # NumPy's products are small here, and its idle threads would spin on the network's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from nnunet_joint.clinical.assignments import cases_in
+    from nnunet_joint.intake.assignments import cases_in
     from nnunet_joint.memory import collect_garbage_seldom, keep_freed_memory
     from nnunet_joint.predict import Extras, Segmenter
 

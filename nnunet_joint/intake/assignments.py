@@ -4,12 +4,12 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from nnunet_joint.clinical.cases import Case, Input, check_name
-from nnunet_joint.clinical.discovery import find_cases
 from nnunet_joint.dataset.names import as_identifier, modality_named
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.folders import folded, locate
 from nnunet_joint.imaging.formats import without_ending
+from nnunet_joint.intake.cases import Case, Input, check_name
+from nnunet_joint.intake.discovery import find_cases
 from nnunet_joint.tables import Row, read_table
 
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 from os.path import commonpath
 from pathlib import Path
 
-from nnunet_joint.clinical import contrasts
-from nnunet_joint.clinical.cases import Case, Input, check_name, damaged_file
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import read_json
 from nnunet_joint.folders import folded, visible_files
 from nnunet_joint.imaging import dicom
 from nnunet_joint.imaging.bids import BidsName
 from nnunet_joint.imaging.formats import without_ending
+from nnunet_joint.intake import contrasts
+from nnunet_joint.intake.cases import Case, Input, check_name, damaged_file
 
 RUN_FILE = "run.json"
 """With a folder `cases` beside it, it marks a folder of our results, which holds no input."""

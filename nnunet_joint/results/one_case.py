@@ -8,9 +8,6 @@ from typing import TYPE_CHECKING
 import cc3d
 import numpy as np
 
-from nnunet_joint.clinical.cases import Case, digest
-from nnunet_joint.clinical.flags import input_flags, result_flags
-from nnunet_joint.clinical.records import Flag, InputRecord, Record, case_folder
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import collected_cautions
@@ -18,6 +15,9 @@ from nnunet_joint.evaluation.slices import PLANES, View, focus_of, save_picture
 from nnunet_joint.imaging.harmonise import USING_PYTORCH, Harmonised, Step, harmonise
 from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.intake.cases import Case, digest
+from nnunet_joint.results.flags import input_flags, result_flags
+from nnunet_joint.results.records import Flag, InputRecord, Record, case_folder
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine, Prediction
@@ -89,7 +89,7 @@ def segment(
     if extras.uncertainty:
         write_image(folder / "uncertainty.nii.gz", uncertainty, scan.grid)
     if extras.dicom_seg and shared.series:
-        from nnunet_joint.clinical.dicom_seg import write_segmentation  # Slow to import.
+        from nnunet_joint.results.dicom_seg import write_segmentation  # Slow to import.
 
         write_segmentation(folder / "segmentation.dcm", labels, shared, dataset)
     write_image(output / f"{case.name}.nii.gz", labels, scan.grid)

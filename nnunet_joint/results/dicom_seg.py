@@ -8,12 +8,12 @@ import highdicom
 import numpy as np
 from pydicom.sr.coding import Code
 
-from nnunet_joint.clinical.cases import Input
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging import dicom
+from nnunet_joint.intake.cases import Input
 
 _CATEGORIES = {
     "tissue": Code("91723000", "SCT", "Anatomical Structure"),

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from nnunet_joint.clinical.cases import Case
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError, raise_all
@@ -19,6 +18,7 @@ from nnunet_joint.evaluation.scores import label_maps
 from nnunet_joint.evaluation.slices import PLANES, View, as_webp
 from nnunet_joint.files import write_json
 from nnunet_joint.imaging.scan import Scan, filled, read_labels_onto
+from nnunet_joint.intake.cases import Case
 from nnunet_joint.pages import as_data_url, legend_of, write_page
 
 MAX_ITEMS = 500

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from dicom_files import write_series
 
-from nnunet_joint.clinical.assignments import cases_in
 from nnunet_joint.errors import InputError
+from nnunet_joint.intake.assignments import cases_in
 
 CHANNELS = ("T1", "T1c", "T2", "FLAIR")
 

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from support import dataset_json
 
-from nnunet_joint.clinical.flags import input_flags, result_flags
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.evaluation.slices import View
 from nnunet_joint.imaging.formats import Volume, read_volume
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.harmonise import harmonise
 from nnunet_joint.imaging.scan import as_scan
+from nnunet_joint.results.flags import input_flags, result_flags
 
 
 @pytest.fixture

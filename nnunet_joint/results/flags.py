@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from nnunet_joint.clinical.records import Flag
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.imaging.formats import Volume
 from nnunet_joint.imaging.harmonise import Harmonised
 from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.results.records import Flag
 
 # Millilitres, far to both sides of what adults have.
 _PLAUSIBLE_ML = {

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nnunet_joint.clinical.one_case import lesion_modality
-from nnunet_joint.clinical.records import Record, case_folder
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.evaluation.slices import PLANES
 from nnunet_joint.pages import as_data_url, legend_of, write_page
+from nnunet_joint.results.one_case import lesion_modality
+from nnunet_joint.results.records import Record, case_folder
 from nnunet_joint.tables import write_table
 
 # A doubt about the result counts for more than a known limit of the scans, which a whole cohort may share.

@@ -1,1 +1,0 @@
-"""From a hospital's folder to label maps, volumes and a report."""

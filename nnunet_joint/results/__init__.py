@@ -1,0 +1,1 @@
+"""From a case to its files: labels, flags, records, tables and the report."""
