@@ -27,8 +27,8 @@ from nnunet_joint.evaluation.pictures import draw_slices
 from nnunet_joint.files import read_json, write_json, written_atomically
 from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.imaging.scan import read_labels_onto
 from nnunet_joint.training.settings import VARIABLE
 from nnunet_joint.workspace import Workspace
 

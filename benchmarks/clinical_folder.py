@@ -23,8 +23,8 @@ from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.imaging.scan import read_labels_onto
 from nnunet_joint.workspace import Workspace
 
 # The end of a BraTS file's name: (BIDS suffix, a scanner's series description).

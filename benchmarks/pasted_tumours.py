@@ -24,7 +24,8 @@ from nnunet_joint.evaluation.pictures import draw_slices
 from nnunet_joint.files import read_json, write_json
 from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input
-from nnunet_joint.imaging.scan import Scan, read_labels_onto, read_scan
+from nnunet_joint.imaging.labels import read_labels_onto
+from nnunet_joint.imaging.scan import Scan, read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.synthesis.artefacts import blur

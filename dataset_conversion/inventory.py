@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found
 from dataset_conversion.recipe import Recipe
+from dataset_conversion.scan_files import warn_of_unread
 from dataset_conversion.sources import Origin, holds_out, open_source, safe, source_name
 from nnunet_joint.dataset.classes import CLASSES, MODALITIES, REGIONS
 from nnunet_joint.dataset.description import Case, JointBlock, JointDataset, Source, parse_dataset
@@ -76,6 +78,10 @@ def _find_files(recipe: Recipe) -> tuple[list[tuple[Origin, Found]], list[str]]:
         if replace(origin, naming=first.naming) != first:
             faults.append(f"{entry.path} is in the source {origin.name}, but is treated otherwise. Give it a name.")
         files += [(origin, file) for file in found]
+    # Sources may share a folder.
+    taken = {file.path for _, file in files}
+    for entry in (entry for entry in recipe.source if not faults and not entry.manifest):
+        warn_of_unread(Path(entry.path), taken, source_name(entry), entry.exclude)
     for name, pattern in {(source_name(entry), each) for entry in recipe.source for each in entry.hold_out}:
         own = [file for origin, file in files if origin.name == name]
         if own and not any(holds_out([pattern], file) for file in own):

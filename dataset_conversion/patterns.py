@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from dataset_conversion.layout import Found
+from dataset_conversion.layout import LABELS, Found
+from dataset_conversion.scan_files import image_files
 from nnunet_joint.errors import InputError
-from nnunet_joint.folders import image_files
 from nnunet_joint.imaging.formats import without_ending
 
 FIELDS = ("subject", "visit", "site")
@@ -39,8 +39,13 @@ def by_patterns(parts: Mapping[str, str | Sequence[str]]) -> Callable[[Path], It
 
     def find(folder: Path) -> Iterator[Found]:
         for path, name in image_files(folder):
+            # 3D Slicer's ending may stand for the word in a pattern, as in p1.seg.nrrd, or follow it.
+            drawn = (
+                [name[:-4], f"{name[:-4]}_seg", f"{name[:-4]}-seg"] if path.name.lower().endswith(".seg.nrrd") else []
+            )
             for part, choices in expressions.items():
-                if match := next(filter(None, (choice.search(name) for choice in choices)), None):
+                names = [name, *drawn] if part == LABELS else [name] * (not drawn)
+                if match := next(filter(None, (choice.search(each) for each in names for choice in choices)), None):
                     subject, visit, site = map(match.groupdict().get, FIELDS)
                     yield Found(
                         f"{subject}_{visit}" if visit else str(subject), str(subject), part, path, site=site or ""

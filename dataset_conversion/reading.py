@@ -12,12 +12,14 @@ import numpy as np
 from dataset_conversion.inventory import CaseFiles
 from dataset_conversion.layout import LABELS, Labelling
 from dataset_conversion.layouts import layout_names, load_layout
+from dataset_conversion.scan_files import read_scan_file
 from dataset_conversion.sources import Origin
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.imaging.formats import Volume, as_labels, read_volumes
+from nnunet_joint.errors import InputError, collected_cautions, raise_all
+from nnunet_joint.imaging.formats import Volume, as_labels
 from nnunet_joint.imaging.harmonise import Harmonised, harmonise, has_skull
-from nnunet_joint.imaging.scan import Scan, as_scan, labels_onto
+from nnunet_joint.imaging.labels import labels_onto, placed
+from nnunet_joint.imaging.scan import Scan, as_scan
 
 # The share of a class on one side of the brain's centre at which it counts as that side's.
 _ONE_SIDED = 0.9
@@ -83,7 +85,8 @@ def check_case(entry: CaseFiles, channels: Sequence[str]) -> Findings:
 def read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Harmonised, np.ndarray]:
     """The scan, and the dataset's labels on its grid."""
     findings, channels, origin = Findings(), dataset.channels, entry.origin
-    volumes = _read_parts(entry, channels, findings)
+    with collected_cautions():  # Checking has told them.
+        volumes = _read_parts(entry, channels, findings)
     raise_all(findings.faults)
     images = _by_channel(volumes, channels)
     result = harmonise(images, origin.harmonise)
@@ -97,7 +100,7 @@ def read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Harmonised, np.n
 
 
 def _read_parts(entry: CaseFiles, channels: Sequence[str], findings: Findings) -> dict[str, Volume]:
-    read, volumes = cache(read_volumes), {}
+    read, volumes = cache(read_scan_file), {}
     for part, file in entry.files.items():
         if part in (*channels, LABELS):
             with findings.noting():
@@ -106,6 +109,8 @@ def _read_parts(entry: CaseFiles, channels: Sequence[str], findings: Findings) -
                     raise InputError(f"{file.path} holds {len(series)} volumes, not {count}. Check dataset.json.")
                 volumes[part] = series[index]
     findings.faults = list(dict.fromkeys(findings.faults))
+    if LABELS in volumes and (scans := [volume for part, volume in volumes.items() if part != LABELS]):
+        volumes[LABELS] = placed(volumes[LABELS], (scan.grid for scan in scans), scans[0].path.name)
     return volumes
 
 

@@ -9,11 +9,10 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from dataset_conversion.layout import LABELS
-from nnunet_joint.dataset.description import Grouping, Role, Task
+from nnunet_joint.dataset.description import Grouping, Role, Step, Task
 from nnunet_joint.dataset.names import as_identifier, class_named, modality_named
 from nnunet_joint.errors import InputError
 from nnunet_joint.folders import locate
-from nnunet_joint.imaging.harmonise import Step
 from nnunet_joint.parsing import parse, without_version
 from nnunet_joint.tables import read_text
 

@@ -12,11 +12,10 @@ from dataset_conversion.manifest import read_manifest
 from dataset_conversion.patterns import by_patterns
 from dataset_conversion.recipe import Recipe, SourceRecipe
 from nnunet_joint.dataset.classes import FREESURFER, MODALITIES
-from nnunet_joint.dataset.description import Role, Task
+from nnunet_joint.dataset.description import Role, Step, Task
 from nnunet_joint.dataset.names import task_of
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.folders import folded
-from nnunet_joint.imaging.harmonise import Step
 
 MAX_LABEL = 2**16
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from dataset_conversion.inventory import CaseFiles
+from dataset_conversion.scan_files import stamps_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import read_json, write_json
@@ -47,8 +48,7 @@ class Staging:
 
 def stamp_of(entry: CaseFiles, dataset: JointDataset) -> str:
     """Changes with everything that a converted case depends on."""
-    files = [(part, file.path.resolve(), file.volume, file.path.stat()) for part, file in entry.files.items()]
-    states = [(*names, status.st_size, status.st_mtime_ns) for *names, status in files]
+    states = [(part, file.path.resolve(), file.volume, stamps_of(file.path)) for part, file in entry.files.items()]
     return hashlib.sha256(
         repr((states, entry.case, entry.origin, dataset.channels, dataset.labels)).encode()
     ).hexdigest()

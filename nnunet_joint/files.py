@@ -9,7 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from nnunet_joint.archives import open_file, stamp
 from nnunet_joint.errors import InputError
+
+MAX_JSON_BYTES = 2**28
+"""The dataset.json of a million cases has less."""
 
 
 @contextmanager
@@ -48,11 +52,20 @@ def write_text(path: Path, pieces: Iterable[str]) -> None:
         file.writelines(pieces)
 
 
-def read_json(path: Path) -> Any:
-    """Read JSON in UTF-8, -16 or -32, with or without a byte-order mark."""
+def read_bytes(path: Path, limit: int) -> bytes:
     try:
-        return json.loads(path.read_bytes())
+        if stamp(path)[0] <= limit:
+            with open_file(path) as file:
+                return file.read()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
+    raise InputError(f"{path} is larger than the limit for its kind, {limit:,} bytes. Check the path.")
+
+
+def read_json(path: Path, limit: int = MAX_JSON_BYTES) -> Any:
+    """Read JSON in UTF-8, -16 or -32, with or without a byte-order mark."""
+    content = read_bytes(path, limit)
+    try:
+        return json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). Correct it and save it as UTF-8.") from None

@@ -16,14 +16,16 @@ from typing import TYPE_CHECKING
 
 from nnunet_joint.dataset.names import modality_named
 from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.harmonise import USING_PYTORCH
+from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.intake.assignments import cases_in
-from nnunet_joint.intake.cases import Case, Input, check_name, digest
+from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.cases import Case, Intake, check_name, digest
 from nnunet_joint.results.ahead import Ahead
 from nnunet_joint.results.cohort import Results
 from nnunet_joint.results.one_case import Extras, prepare
-from nnunet_joint.results.records import Flag, Record, read_record
+from nnunet_joint.results.records import Record, read_record
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine
@@ -76,11 +78,11 @@ class Segmenter:
             if modality not in self.modalities or modality in inputs:
                 remedy = suggestion(key, set(self.modalities) - set(inputs))
                 raise InputError(f"{path} is given as {key}, which the model lacks or has already. {remedy}")
-            inputs[modality] = Input.at(Path(path))
+            inputs[modality] = Input.at(Path(path), modality)
         if self.modalities[0] not in inputs:
             raise InputError(f"{name} has no {self.modalities[0]}, which every case needs. Add it.")
         case = Case(name, inputs)
-        with self._predicting([case], [case], Path(output), extras) as (_, predict):
+        with self._predicting([case], [case], Path(output), extras, None) as (_, predict):
             record, _ = predict(case)
         if record.error:
             raise InputError(record.error)
@@ -90,12 +92,12 @@ class Segmenter:
         self, scans: _Path, output: _Path, *, assignments: _Path | None = None, extras: Extras = _NO_EXTRAS
     ) -> list[Record]:
         """Do what the command does, silently. A case that fails has a record with an `error`, and stops no other."""
-        cases = cases_in(Path(scans), None if assignments is None else Path(assignments), self.modalities)
-        return self._run(cases, cases, Path(output), extras, lambda *_: None)
+        intake = take_in(Path(scans), None if assignments is None else Path(assignments), self.modalities)
+        return self._run(intake, intake.cases, Path(output), extras, lambda *_: None)
 
     def _run(
         self,
-        cases: Sequence[Case],
+        intake: Intake,
         part: Sequence[Case],
         output: Path,
         extras: Extras,
@@ -103,23 +105,23 @@ class Segmenter:
     ) -> list[Record]:
         """Predict a `part` of the cases, `tell` each result and whether it is new, and sum up all that are done."""
         records = []
-        with self._predicting(cases, part, output, extras) as (results, predict):
+        with self._predicting(intake.cases, part, output, extras, intake.folder) as (results, predict):
             try:
                 for case in part:
                     record, is_new = predict(case)
                     records.append(record)
                     tell(record, is_new)
             finally:
-                results.summarise([case.name for case in cases])
+                results.summarise(intake)
         return records
 
     @contextmanager
     def _predicting(
-        self, cases: Sequence[Case], part: Sequence[Case], output: Path, extras: Extras
+        self, cases: Sequence[Case], part: Sequence[Case], output: Path, extras: Extras, found_in: Path | None
     ) -> Iterator[tuple[Results, Callable[[Case], tuple[Record, bool]]]]:
         """The folder, and what gives the record of each case of the `part` in turn, and whether it is new."""
-        for each in (each for case in cases for each in (*case.inputs.values(), *case.unused)):
-            if output.resolve() in each.files[0].resolve().parents:
+        for each in (each for case in cases for each in case.scans):
+            if output.resolve() in each.first_file.resolve().parents:
                 raise InputError(f"{output} holds the scan {each.path}. Choose a folder of its own for the results.")
         sound = [case for case in part if not case.fault]
         for case in sound if extras.dicom_seg else ():
@@ -137,7 +139,7 @@ class Segmenter:
                 if record := results.finished(case, extras):
                     prepared.skip(case)
                     return record, False
-                return results.predict(case, prepared, engine, extras), True
+                return results.predict(case, prepared, engine, extras, found_in), True
 
             yield results, predict
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import write_text
+from nnunet_joint.files import read_bytes, write_text
 
 MAX_BYTES = 2**26
 
@@ -34,12 +34,7 @@ class Row:
 
 def read_text(path: Path) -> str:
     """From UTF-8, -16 or -32, or else Windows-1252, with every line ending as \\n."""
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than the limit for text, {MAX_BYTES:,} bytes. Check the path.")
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
+    content = read_bytes(path, MAX_BYTES)
     encodings = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)][:1]
     if not encodings and b"\0" in content[:2]:
         encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
@@ -80,10 +75,14 @@ def read_table(path: Path, column_named: Callable[[str], str], required: Sequenc
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> None:
-    """CSV with the byte-order mark that Excel needs. None and NaN are empty cells."""
+    write_text(path, [as_csv(header, rows)])
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> str:
+    """With the byte-order mark that Excel needs. None and NaN are empty cells."""
     text = io.StringIO()
     csv.writer(text).writerows(map(_cell, row) for row in (header, *rows))
-    write_text(path, ["\ufeff", text.getvalue()])
+    return "\ufeff" + text.getvalue()
 
 
 def _cell(value: str | float | None) -> str:
@@ -97,5 +96,7 @@ def _row(where: str, header: list[str], line: list[str]) -> Row:
     if any(line[len(header) :]):
         raise InputError(f"{where} has more cells than the header. Put a cell that holds the separator in quotes.")
     # pandas writes 12 as 12.0 in a column with gaps.
-    cells = zip(header, (re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in line), strict=False)
+    plain = (re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in line)
+    # What `_cell` has put before text that looks like a formula.
+    cells = zip(header, (re.sub(r"(^|[;\t])'(?=\s*[=+\-@])", r"\1", cell) for cell in plain), strict=False)
     return Row(where, {name: cell for name, cell in cells if name and cell.casefold() not in _EMPTY})

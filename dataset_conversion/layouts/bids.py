@@ -1,14 +1,16 @@
 """A BIDS dataset, with lesion masks or segmentations among its derivatives."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.layouts import freesurfer
 from dataset_conversion.layouts._described import by_name
+from dataset_conversion.scan_files import image_files
 from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.errors import InputError
-from nnunet_joint.folders import image_files, visible_files
+from nnunet_joint.folders import visible_files
 from nnunet_joint.imaging.bids import BidsName
 from nnunet_joint.tables import read_table
 
@@ -35,7 +37,7 @@ def _files(folder: Path) -> tuple[list[tuple[Path, BidsName]], list[tuple[Path, 
     named = [
         (path, name, {part.lower() for part in path.relative_to(folder).parts})
         for path, text in image_files(folder)
-        if (name := BidsName.of(text.rpartition("/")[2]))
+        if (name := BidsName.of(re.sub(r"(_mask|_dseg|_roi)\.seg$", r"\1", text.rpartition("/")[2])))
     ]
     named = [each for each in named if not each[2] & {"sourcedata", "func", "dwi", "fmap"}]
     images = [(path, name) for path, name, folders in named if name.modality and "derivatives" not in folders]

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.scan_files import image_files
 from nnunet_joint.dataset.classes import TUMOUR
-from nnunet_joint.folders import image_files
 
 _PARTS = {"T1": "T1", "T2": "T2", "FLAIR": "FLAIR", "MASK": LABELS}
 # In P1_T2_T1, T2 is the time point and T1 the contrast. Test patients have one time point, and do not name it.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.scan_files import image_files
 from nnunet_joint.dataset.classes import TUMOUR
-from nnunet_joint.folders import image_files
 
 _PARTS = {
     "t1_preprocessed": "T1",

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.layouts._described import by_name, description, numbered
+from dataset_conversion.scan_files import image_files
 from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.dataset.names import modality_named
 from nnunet_joint.errors import InputError
-from nnunet_joint.folders import image_files
 
 _FILE = re.compile(
     r"/(?:imagesT(?P<a>[rs])/(?P<case>[^/]+)_(?P<channel>\d{4})|labelsT(?P<b>[rs])/(?P<of>[^/]+))$", re.I

@@ -117,10 +117,10 @@ def _compare(arguments: argparse.Namespace) -> None:
 def _rate(arguments: argparse.Namespace) -> None:
     from nnunet_joint.evaluation.comparison import model_names
     from nnunet_joint.evaluation.rating_page import datasets_of, write_study
-    from nnunet_joint.intake.assignments import cases_in
+    from nnunet_joint.intake.assignments import take_in
 
     models = model_names(arguments.i)
-    scans = cases_in(arguments.scans, arguments.assign, next(iter(datasets_of(models).values())).channels)
+    scans = take_in(arguments.scans, arguments.assign, next(iter(datasets_of(models).values())).channels).cases
     with _writing(arguments.o):
         items = write_study(arguments.o, models, scans, arguments.cases)
     print(f"Wrote {arguments.o / 'rating.html'}, with {items} label maps. Give it to the raters, and keep key.json.")

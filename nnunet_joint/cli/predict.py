@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,8 +13,10 @@ from nnunet_joint.cli.console import command, count, printable
 from nnunet_joint.errors import InputError
 
 if TYPE_CHECKING:
-    from nnunet_joint.intake.cases import Case
+    from nnunet_joint.intake.cases import Case, Intake
     from nnunet_joint.results.records import Record
+
+_MOST_NAMED = 10
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -21,10 +24,14 @@ def _parser() -> argparse.ArgumentParser:
         description="Label tissue and lesions in a folder of scans, as it is. A rerun does only what failed or changed."
     )
     add = parser.add_argument
-    add("-i", type=Path, required=True, metavar="SCANS", help="NIfTI files, a folder for each subject, BIDS or DICOM")
+    add("-i", type=Path, required=True, metavar="SCANS", help="a folder or zip archive of image files, BIDS or DICOM")
     add("-o", type=Path, required=True, metavar="RESULTS", help="for label maps, volumes.csv and report.html")
     add("-m", type=Path, required=True, metavar="MODEL_FOLDER", help="holds plans.json and the folds")
-    add("--dry-run", action="store_true", help="show which scan is taken as which modality, and stop")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="show which scan is taken as which modality, write assignment.csv, and stop",
+    )
     add("--assign", type=Path, metavar="FILE.csv", help="overrides that: columns case, T1 and further modalities")
     add("--probabilities", action="store_true", help="also write each class's probability")
     add("--uncertainty", action="store_true", help="also write a map of the uncertainty")
@@ -46,44 +53,79 @@ def main() -> None:
 
     # NumPy's products are small here, and its idle threads would spin on the network's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from nnunet_joint.intake.assignments import cases_in
+    from nnunet_joint.intake.assignments import take_in
     from nnunet_joint.memory import collect_garbage_seldom, keep_freed_memory
     from nnunet_joint.predict import Extras, Segmenter
+    from nnunet_joint.results.one_case import FAILED_EXTRA
 
     keep_freed_memory(in_threads=True)
     collect_garbage_seldom()
     segmenter = Segmenter(
         arguments.m, device=arguments.device, folds=arguments.f, checkpoint=arguments.chk, fast=arguments.fast
     )
-    cases = cases_in(arguments.i, arguments.assign, segmenter.modalities)
-    part = cases[arguments.part_id :: arguments.num_parts]
-    _show(part, arguments.i)
+    intake = take_in(arguments.i, arguments.assign, segmenter.modalities)
+    part = intake.cases[arguments.part_id :: arguments.num_parts]
+    _show(part, intake)
     if arguments.dry_run:
+        _write_plan(intake, arguments.o, arguments.assign, segmenter.modalities)
         _finish({case.name: case.fault for case in part}, "can be predicted")
         return
     extras = Extras(arguments.probabilities, arguments.uncertainty, arguments.dicom_seg)
-    records = segmenter._run(cases, part, arguments.o, extras, _Progress(len(part)))
+    records = segmenter._run(intake, part, arguments.o, extras, _Progress(len(part)))
     print(f"Wrote {arguments.o / 'volumes.csv'} and {arguments.o / 'report.html'}")
-    _finish({record.case: record.error for record in records}, "are done")
+    lacking = [
+        f"{record.case}: {flag.text}" for record in records for flag in record.flags if flag.kind == FAILED_EXTRA
+    ]
+    _finish({record.case: record.error for record in records}, "are done", lacking)
 
 
-def _show(cases: Sequence["Case"], folder: Path) -> None:
+def _show(cases: Sequence["Case"], intake: "Intake") -> None:
+    def short(path: Path) -> Path:
+        return path.relative_to(intake.folder) if path.is_relative_to(intake.folder) else path
+
     for case in cases:
         print(printable(case.name))
-        for kind, each in [*case.inputs.items(), *(("not used", each) for each in case.unused)]:
-            path = each.path.relative_to(folder) if each.path.is_relative_to(folder) else each.path
-            print(printable(f"  {kind:9} {path}" + (f" (DICOM, {len(each.series)} files)" if each.series else "")))
-        if case.fault:
-            print(printable(f"  {'fails':9} {case.fault}"))
+        for each, modality, why in case.choices:
+            files = f" (DICOM, {len(each.files)} file{'s' * (len(each.files) > 1)})" if each.series else ""
+            print(printable(f"  {modality or 'not used':9} {short(each.path)}{files}"))
+            print(printable(f"  {'':11} {why}"))
+        for title, text in (*(("flag", doubt) for doubt in case.doubts), ("fails", case.fault)):
+            if text:
+                print(printable(f"  {title:9} {text}"))
+    by_reason: dict[str, list[Path]] = {}
+    for path, why in intake.unread.items():
+        by_reason.setdefault(why, []).append(short(path))
+    for why, paths in by_reason.items():
+        print(f"not read, {len(paths)} file{'s' * (len(paths) > 1)}: {why}")
+        print("\n".join(printable(f"  {path}") for path in paths[:_MOST_NAMED]))
+        if len(paths) > _MOST_NAMED:
+            print(f"  and {len(paths) - _MOST_NAMED} more, which unread.csv lists")
     print(flush=True)
 
 
-def _finish(errors: dict[str, str | None], state: str) -> None:
+def _write_plan(intake: "Intake", output: Path, assigned: Path | None, channels: Sequence[str]) -> None:
+    from nnunet_joint.intake.assignments import write_assignment
+    from nnunet_joint.results.unread import update_unread
+
+    table = output / "assignment.csv"
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+        update_unread(output, intake)
+        if assigned and table.exists() and table.samefile(assigned):
+            return
+        if kept := write_assignment(table, intake, channels):
+            print(f"The table that was there is now {kept}.")
+        print(f"Wrote {table}. To change it, edit it and give it with --assign.")
+    except OSError as error:
+        warnings.warn(f"{table} cannot be written ({error.strerror}). Choose another folder with -o.", stacklevel=1)
+
+
+def _finish(errors: dict[str, str | None], state: str, lacking: Sequence[str] = ()) -> None:
     failed = {name: error for name, error in errors.items() if error}
     print(f"{len(errors) - len(failed)} of {len(errors)} cases {state}.", flush=True)
-    for name, error in failed.items():
-        print(printable(f"error: {name}: {error}"), file=sys.stderr)
-    if failed:
+    for line in (*(f"{name}: {error}" for name, error in failed.items()), *lacking):
+        print(printable(f"error: {line}"), file=sys.stderr)
+    if failed or lacking:
         sys.exit(1)
 
 
@@ -101,6 +143,8 @@ class _Progress:
             state = f"{self.seconds[-1]:.0f} s"
             if left := (self.total - self.done) * sum(self.seconds) / (len(self.seconds) - 1) // 60:
                 state += f", about {left:.0f} min left"
-        flags = f" ({', '.join(flag.kind for flag in record.flags)})" if record.flags else ""
-        print(printable(f"[{self.done}/{self.total}] {record.case}: {state}{flags}"), flush=True)
+        notes = f" (note: {', '.join(flag.kind for flag in record.notes)})" if record.notes else ""
+        print(printable(f"[{self.done}/{self.total}] {record.case}: {state}{notes}"), flush=True)
+        for flag in record.doubts:
+            print(printable(f"  flag, {flag.kind}: {flag.text}"), flush=True)
         self.last = now

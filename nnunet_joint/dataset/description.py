@@ -16,6 +16,7 @@ FILE_ENDING = ".nii.gz"
 
 Task = Literal["tissue", "lesion"]
 Role = Literal["tissue", "lesion", "unlabelled"]
+Step = Literal["strip", "register", "n4"]
 Grouping = Literal["standard", "himmetoglu", "structures"]
 
 _SIDE = re.compile(r"(?<![a-z])(left|right|[lr]h?(?![a-z]))", re.IGNORECASE)
@@ -99,6 +100,12 @@ class JointDataset:
     @property
     def is_debiased(self) -> bool:
         return all(source.n4 for source in self._patients)
+
+    @property
+    def steps(self) -> list[Step]:
+        """What makes a new scan like its patients'."""
+        wanted: Mapping[Step, bool] = {"strip": not self.has_skull, "register": True, "n4": self.is_debiased}
+        return [step for step, is_wanted in wanted.items() if is_wanted]
 
     @property
     def _patients(self) -> list[Source]:

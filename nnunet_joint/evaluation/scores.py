@@ -13,8 +13,8 @@ from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.metrics import dice, lesion_f1, mean, surface_distances
 from nnunet_joint.imaging.formats import read_labels
+from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import stem
-from nnunet_joint.imaging.scan import read_labels_onto
 
 FORMAT_VERSION = 1
 
@@ -126,7 +126,7 @@ def _score_case(
 ) -> list[Score]:
     source = dataset.source_of(case)
     reference, grid = read_labels(reference_file)
-    prediction = read_labels_onto(prediction_file, grid)
+    prediction = read_labels_onto(prediction_file, grid, str(reference_file))
     allowed = [dataset.labels[name] for name in ("background", "ignore", *source.annotates) if name in dataset.labels]
     for path, labels, known in (
         (reference_file, reference, allowed),

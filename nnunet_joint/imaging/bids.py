@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass
 
 _NAME = re.compile(r"(?P<entities>sub-[a-z\d+]+(?:_[a-z]+-[a-z\d+]+)*)_(?P<suffix>[a-z\d]+)", re.IGNORECASE)
-_MODALITIES = {"t1w": "T1", "t2w": "T2", "flair": "FLAIR"}
+_MODALITIES = {"t1w": "T1", "unit1": "T1", "t2w": "T2", "flair": "FLAIR"}
+_NO_AGENT = {"none", "no", "non", "false", "0", "pre", "native", "plain", "unenhanced", "nocontrast", "precontrast"}
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,14 @@ class BidsName:
         return self.subject + (f"_ses-{self.entities['ses']}" if "ses" in self.entities else "")
 
     @property
+    def has_agent(self) -> bool:
+        """The entity `ce` names a contrast agent, or that there is none."""
+        return self.entities.get("ce", "none").lower() not in _NO_AGENT
+
+    @property
     def modality(self) -> str | None:
-        """The entity `ce` names a contrast agent, and `part` marks what may be a phase image."""
+        """The entity `part` marks what may be a phase image."""
         if self.entities.get("part", "mag").lower() != "mag":
             return None
         modality = _MODALITIES.get(self.suffix)
-        return "T1c" if modality == "T1" and "ce" in self.entities else modality
+        return "T1c" if modality == "T1" and self.has_agent else modality

@@ -1,17 +1,34 @@
 """Image files of every format that we read, as arrays with a grid."""
 
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from nnunet_joint import archives
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging import nifti
-from nnunet_joint.imaging.freesurfer import read_mgh
+from nnunet_joint.imaging.freesurfer import read_mgh, read_mgh_grid
 from nnunet_joint.imaging.grid import Grid
 
-_MGH, _ITK = (".mgz", ".mgh"), (".mha", ".nrrd")
-ENDINGS = (*nifti.ENDINGS, *_MGH, *_ITK)
+_MGH, _ITK, _PAIR = (".mgz", ".mgh"), (".mha", ".nrrd", ".mhd", ".nhdr"), (".hdr", ".hdr.gz")
+ENDINGS = (*nifti.ENDINGS, *_MGH, *_ITK, *_PAIR)
+"""Where a header and its voxels are two files, the header stands for both."""
+
+_PAIRS_VOXELS = re.compile(r"\.img(\.gz)?$", re.IGNORECASE)
+_NAMES_VOXELS = re.compile(rb"^(?:ElementDataFile\s*=|data ?file:)[ \t]*(.*?)\s*$", re.IGNORECASE | re.MULTILINE)
+_LONGEST_HEADER = 2**20
+_NOT_READ = {
+    why: re.compile(rf"\.({endings})(\.gz)?$", re.IGNORECASE)
+    for why, endings in {
+        "in a format that we lack; convert it to NIfTI": r"par|mnc|mnc2|brik|vtk|gipl|mif|v16|vmr|nii\.(bz2|zst|xz)",
+        "voxels without a header; add the .hdr, .mhd or .nhdr": r"img|raw|zraw",
+        "an archive other than zip; unpack it": r"tar|tgz|tar\.(bz2|xz|zst)|7z|rar|iso",
+    }.items()
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +45,68 @@ def without_ending(name: str) -> str | None:
     return next((name[: -len(ending)] for ending in ENDINGS if name.lower().endswith(ending)), None)
 
 
+def not_read(files: Sequence[Path]) -> dict[Path, str]:
+    """Those that may hold a scan, and are no image of ours nor part of one. Each with the cause and the remedy."""
+    found = {path: why for path in files for why, pattern in _NOT_READ.items() if pattern.search(path.name)}
+    for path in (path for path in files if without_ending(path.name)) if found else ():
+        with suppress(InputError):
+            found.pop(parts_of(path)[-1], None)
+    return found
+
+
+def header_of(path: Path) -> Path:
+    """The .hdr of an .img, and any other file itself."""
+    return _beside(path, _PAIRS_VOXELS.sub("", path.name), _PAIR) or path if _PAIRS_VOXELS.search(path.name) else path
+
+
+def parts_of(path: Path) -> tuple[Path, ...]:
+    """An image's file, and after it that of its voxels if they lie apart.
+
+    Raises:
+        InputError: The voxels are missing.
+    """
+    name = path.name.lower()
+    if name.endswith(_PAIR):
+        voxels = _beside(path, without_ending(path.name) or "", (".img", ".img.gz"))
+    elif name.endswith((".mhd", ".nhdr")):
+        _check_access(path)
+        with archives.open_file(path) as file:
+            match = _NAMES_VOXELS.search(file.read(_LONGEST_HEADER))
+        if not match or match[1].upper() == b"LOCAL":
+            return (path,)
+        if match[1].upper().startswith(b"LIST") or b"%" in match[1] or b"\0" in match[1]:
+            raise InputError(f"{path} spreads its voxels over several files. Save it as one .nrrd or .mha.")
+        voxels = path.parent / match[1].decode(errors="surrogateescape")[:255]
+    else:
+        return (path,)
+    if voxels is None or not archives.is_file(voxels):
+        raise InputError(f"{path} is a header whose file of voxels is missing. Copy that beside it, under its name.")
+    return path, voxels
+
+
+def read_grid(path: Path) -> Grid:
+    """Of one 3D volume, from its header."""
+    name, parts = path.name.lower(), parts_of(path)
+    _check_access(path)
+    if name.endswith(_ITK):
+        from nnunet_joint.imaging.itk_files import read_itk_grid
+
+        return read_itk_grid(parts)
+    return read_mgh_grid(path) if name.endswith(_MGH) else nifti.read_nifti_grid(path, pair=name.endswith(_PAIR))
+
+
 def read_volumes(path: Path, *, series: bool = True) -> list[Volume]:
     """Each volume of a file as float32, with scale factors applied and 0 in place of NaN and infinity."""
-    try:
-        path.open("rb").close()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from None
-    if path.suffix.lower() in _ITK:
-        from nnunet_joint.imaging.itk import read_itk  # Slow to import, and few files need it.
+    _check_access(path)
+    parts = parts_of(header_of(path))
+    if parts[0].name.lower().endswith(_ITK):
+        from nnunet_joint.imaging.itk_files import read_itk  # Slow to import, and few files need it.
 
-        voxels, grid = read_itk(path, series=series)
+        voxels, grid = read_itk(parts, series=series)
+    elif path.name.lower().endswith(_MGH):
+        voxels, grid = read_mgh(path, series=series)
     else:
-        voxels, grid = (read_mgh if path.suffix.lower() in _MGH else nifti.read_nifti)(path, series=series)
+        voxels, grid = nifti.read_nifti(parts[0], series=series, data=parts[1] if parts[1:] else None)
     if not np.isfinite(voxels).all():
         np.nan_to_num(voxels, copy=False, nan=0, posinf=0, neginf=0)
     return [Volume(each, grid, path) for each in np.moveaxis(voxels, 3, 0)]
@@ -70,3 +137,16 @@ def as_labels(voxels: np.ndarray, path: Path) -> np.ndarray:
                 "Give a label map; resample one by nearest neighbour only."
             )
     return rounded.astype(np.int32)
+
+
+def _check_access(path: Path) -> None:
+    try:
+        with archives.open_file(path):
+            pass
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from None
+
+
+def _beside(path: Path, stem: str, endings: tuple[str, ...]) -> Path | None:
+    names = (stem + spelt for ending in endings for spelt in (ending, ending.upper()))
+    return next(filter(archives.is_file, map(path.with_name, names)), None)

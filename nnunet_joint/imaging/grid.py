@@ -12,6 +12,15 @@ _TOLERANCE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
+class Forms:
+    """A NIfTI header's qform, and both codes. We go by the sform, but ITK and its viewers often by the qform."""
+
+    qform: np.ndarray
+    qform_code: int
+    sform_code: int
+
+
+@dataclass(frozen=True, eq=False)
 class Grid:
     """A file's voxel grid.
 
@@ -19,11 +28,13 @@ class Grid:
         shape: In the file's axis order.
         affine: From voxel indices to right-anterior-superior millimetres.
         space: NIfTI's code for what those coordinates refer to: scanner, template and so on.
+        forms: How a NIfTI file stated it, if not by one matrix in both places.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     space: int = 1
+    forms: Forms | None = None
 
     @cached_property
     def _orientation(self) -> np.ndarray:
@@ -38,6 +49,11 @@ class Grid:
         """In the axis order of `to_canonical`, without the noise of a header's float32."""
         file_axes = np.argsort(self._orientation[:, 0])[::-1]
         return [round(float(self.spacing_mm[axis]), 5) for axis in file_axes]
+
+    @property
+    def canonical_affine(self) -> np.ndarray:
+        """From the indices of what `to_canonical` gives."""
+        return (self.affine @ orientations.inv_ornt_aff(self._orientation, self.shape))[:, [2, 1, 0, 3]]
 
     @property
     def voxel_ml(self) -> float:
@@ -85,22 +101,28 @@ LEFT_RIGHT_AXIS = 2
 """Of a canonical array."""
 
 
-def resample(voxels: np.ndarray, source: Grid, target: Grid, *, labels: bool = False) -> np.ndarray:
-    """Align by header: linearly, or by nearest neighbour for labels. What `source` does not cover becomes 0.
+def whole_steps(source: Grid, target: Grid) -> np.ndarray | None:
+    """The matrix from the target's indices to the source's, if every voxel lies on one of the source's."""
+    mapping = np.linalg.solve(source.affine, target.affine)
+    whole = np.round(mapping)
+    corners = np.array([(*corner, 1) for corner in product(*((0, size) for size in target.shape))]).T
+    return whole if np.abs((mapping - whole) @ corners).max() < _TOLERANCE else None
+
+
+def resample(voxels: np.ndarray, source: Grid, target: Grid, *, labels: bool = False, cubic: bool = False) -> np.ndarray:
+    """Align by header: linearly, by `cubic` splines, or by nearest neighbour for labels. The uncovered becomes 0.
 
     Voxels are copied exactly where the grids differ only by cropping, padding, flips or axis order.
     """
     if source.shape == target.shape and np.array_equal(source.affine, target.affine):
         return voxels
     mapping = np.linalg.solve(source.affine, target.affine)
-    whole = np.round(mapping)
-    corners = np.array([(*corner, 1) for corner in product(*((0, size) for size in target.shape))]).T
-    if np.abs((mapping - whole) @ corners).max() < _TOLERANCE:
+    if (whole := whole_steps(source, target)) is not None:
         if source.shape == target.shape and np.array_equal(whole, np.eye(4)):
             return voxels
         mapping, labels = whole, True
     from scipy import ndimage  # Slow to import, and most files are aligned already.
 
     return ndimage.affine_transform(
-        voxels, mapping, output_shape=target.shape, order=0 if labels else 1, mode="grid-constant"
+        voxels, mapping, output_shape=target.shape, order=0 if labels else 3 if cubic else 1, mode="grid-constant"
     )

@@ -5,24 +5,25 @@ import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import nibabel
 import numpy as np
 
+from nnunet_joint.dataset.description import Step
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import Volume
-from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.scan import Scan, as_scan, with_zero_outside
+from nnunet_joint.imaging.grid import resample
+from nnunet_joint.imaging.scan import LARGEST_BRAIN_ML, Scan, as_scan, has_skull, with_zero_outside
 
 if TYPE_CHECKING:
     from nnunet_joint.imaging.registration import Motion
 
-Step = Literal["strip", "register", "n4"]
-
-# The brain of the MNI152 template, which is larger than nearly every real one, has about 1,900 ml.
-LARGEST_BRAIN_ML = 2400
 _SMALLEST_BRAIN_ML = 300
+# Up to 27% of a layer of a stripped brain are dark, where its sulci are wide.
+_MOST_DARK = 0.36
+# Two programs' masks of one brain differ by less.
+_MOST_KEPT = 0.9
 # A field that varies by less, as the standard deviation of its logarithm, is about what N4 finds on a corrected scan.
 _LEAST_BIAS = 0.03
 _N4_SPACING_MM = 5.0
@@ -46,35 +47,59 @@ class Harmonised:
         return _moved(volume, self.motions[channel]) if channel in self.moved else volume
 
 
-def has_skull(voxels: np.ndarray, grid: Grid) -> bool:
-    """Whether more is left of the head than a brain can be."""
-    return bool(np.count_nonzero(with_zero_outside(voxels) != 0) * grid.voxel_ml > LARGEST_BRAIN_ML)
-
-
-def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step]) -> Harmonised:
-    """One case's volumes by channel, on the grid of channel 0."""
+def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step], *, lenient: bool = False) -> Harmonised:
+    """One case's volumes by channel, on the grid of channel 0. For `lenient`, see `as_scan`."""
     if not steps:
-        return Harmonised(as_scan(volumes))
+        return Harmonised(as_scan(volumes, lenient=lenient))
     volumes = {channel: replace(each, voxels=with_zero_outside(each.voxels)) for channel, each in volumes.items()}
     t1, brain = volumes[0], as_scan({0: volumes[0]}).brain
-    if stripped := "strip" in steps and has_skull(t1.voxels, t1.grid):
-        brain = extract_brain(t1)
-        volumes[0] = replace(t1, voxels=t1.voxels * brain)
+    tighter = _without_skull(t1, brain) if "strip" in steps else None
+    if tighter is not None:
+        brain, volumes[0] = tighter, replace(t1, voxels=t1.voxels * tighter)
     motions = {}
     if "register" in steps:
         from nnunet_joint.imaging.registration import register  # SimpleITK is slow to import.
 
-        motions = register(t1, brain, {c: each for c, each in volumes.items() if c and each.voxels.any()})
+        motions = register(volumes[0], brain, {c: each for c, each in volumes.items() if c and each.voxels.any()})
     # Less than this is within the registration's own error, and not worth the blur of resampling.
     least_mm = max(1.0, 0.5 * t1.grid.spacing_mm.min())
     moved = tuple(channel for channel, motion in motions.items() if motion.distance_mm > least_mm)
-    scan = as_scan(volumes | {channel: _moved(volumes[channel], motions[channel]) for channel in moved})
+    scan = as_scan(
+        volumes | {channel: _moved(volumes[channel], motions[channel]) for channel in moved}, lenient=lenient
+    )
     corrected = {}
     for channel, image in scan.images.items() if "n4" in steps else ():
         log_bias = _log_bias(image, scan)
         if log_bias[scan.brain].std() > _LEAST_BIAS:
             corrected[channel] = image / np.exp(log_bias - log_bias[scan.brain].mean())
-    return Harmonised(replace(scan, images=scan.images | corrected), stripped, motions, moved, tuple(corrected))
+    return Harmonised(
+        replace(scan, images=scan.images | corrected), tighter is not None, motions, moved, tuple(corrected)
+    )
+
+
+def _without_skull(t1: Volume, mask: np.ndarray) -> np.ndarray | None:
+    """The brain, if the scan has a skull, or a `mask` so loose that some of it remains."""
+    if has_skull(t1.voxels, t1.grid):
+        return extract_brain(t1)
+    if _holds_bone(t1, mask) and (brain := extract_brain(t1)).sum() < _MOST_KEPT * mask.sum():
+        return brain
+    return None
+
+
+def _holds_bone(t1: Volume, mask: np.ndarray) -> bool:
+    """Whether a layer under the mask's surface is mostly dark. The outermost may be: it is fluid on many scans."""
+    from scipy import ndimage  # Slow to import.
+
+    if np.count_nonzero(mask) * t1.grid.voxel_ml < 3 * _SMALLEST_BRAIN_ML:
+        return False
+    grid = t1.grid.around(mask, step_mm := max(2.0, t1.grid.spacing_mm.min()), 2 * step_mm)
+    inside = resample(mask, t1.grid, grid, labels=True)
+    voxels = resample(t1.voxels, t1.grid, grid, labels=True)[inside]
+    layers = np.ceil(ndimage.distance_transform_edt(inside)[inside]).astype(int)
+    darkest = min(np.percentile(voxels, 0.5), 0)
+    dark = voxels - darkest < 0.4 * (np.median(voxels) - darkest)
+    shares = np.bincount(layers, dark) / np.bincount(layers).clip(1)
+    return bool(shares[2 : round(20 / step_mm)].max(initial=0) > _MOST_DARK)
 
 
 def extract_brain(t1: Volume) -> np.ndarray:

@@ -11,9 +11,9 @@ from nnunetv2.imageio.base_reader_writer import BaseReaderWriter
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import read_labels
-from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.imaging.grid import Forms, Grid
 from nnunet_joint.imaging.nifti import ENDINGS, stem, write_image
-from nnunet_joint.imaging.scan import read_scan
+from nnunet_joint.imaging.scan import Scan, read_scan
 
 MAX_CHANNELS = 64
 
@@ -52,22 +52,14 @@ class JointIO(BaseReaderWriter):
 
     def read_images(self, image_fnames: Sequence[str]) -> tuple[np.ndarray, dict[str, Any]]:
         files = files_by_channel(image_fnames)
-        scan = read_scan(files)
-        brain = scan.grid.to_canonical(scan.brain)
-        data = np.zeros((max(files) + 1, *brain.shape), np.float32)
-        for channel, voxels in scan.images.items():
-            data[channel] = scan.grid.to_canonical(voxels)
-        # nnU-Net loads the properties for every training patch, so the mask is kept small.
-        return data, {**_properties(scan.grid), "joint_brain": zlib.compress(np.packbits(brain).tobytes())}
+        return as_arrays(read_scan(files), max(files) + 1)
 
     def read_seg(self, seg_fname: str) -> tuple[np.ndarray, dict[str, Any]]:
         labels, grid = read_labels(Path(seg_fname))
         return np.ascontiguousarray(grid.to_canonical(labels), np.float32)[None], _properties(grid)
 
     def write_seg(self, seg: np.ndarray, output_fname: str, properties: dict[str, Any]) -> None:
-        stored = properties["joint_grid"]
-        grid = Grid(tuple(stored["shape"]), np.array(stored["affine"]), stored["space"])
-        labels = np.asarray(seg)
+        grid, labels = grid_of(properties), np.asarray(seg)
         if "joint_brain" in properties:
             bits = np.frombuffer(zlib.decompress(properties["joint_brain"]), np.uint8)
             labels = labels * np.unpackbits(bits, count=labels.size).reshape(labels.shape)
@@ -75,9 +67,26 @@ class JointIO(BaseReaderWriter):
         write_image(Path(output_fname), grid.from_canonical(labels), grid)
 
 
+def as_arrays(scan: Scan, channels: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """As a reader gives them to nnU-Net."""
+    brain = scan.grid.to_canonical(scan.brain)
+    data = np.zeros((channels, *brain.shape), np.float32)
+    for channel, voxels in scan.images.items():
+        data[channel] = scan.grid.to_canonical(voxels)
+    # nnU-Net loads the properties for every training patch, so the mask is kept small.
+    return data, {**_properties(scan.grid), "joint_brain": zlib.compress(np.packbits(brain).tobytes())}
+
+
+def grid_of(properties: dict[str, Any]) -> Grid:
+    stored = properties["joint_grid"]
+    forms = Forms(np.array(stored["forms"][0]), *stored["forms"][1:]) if stored.get("forms") else None
+    return Grid(tuple(stored["shape"]), np.array(stored["affine"]), stored["space"], forms)
+
+
 def _properties(grid: Grid) -> dict[str, Any]:
     """Built-in types only: nnU-Net pickles them, and later releases must read the pickles."""
+    forms = grid.forms and [grid.forms.qform.tolist(), grid.forms.qform_code, grid.forms.sform_code]
     return {
         "spacing": grid.canonical_spacing_mm,
-        "joint_grid": {"shape": list(grid.shape), "affine": grid.affine.tolist(), "space": grid.space},
+        "joint_grid": {"shape": list(grid.shape), "affine": grid.affine.tolist(), "space": grid.space, "forms": forms},
     }

@@ -1,22 +1,25 @@
 """Rigid registration of one subject's modalities."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
-from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.edge_search import search_edges
 from nnunet_joint.imaging.formats import Volume
 from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.itk import cause_of, to_itk
-from nnunet_joint.imaging.scan import bounding_box
+from nnunet_joint.imaging.itk import to_itk
+from nnunet_joint.imaging.scan import coarse_copy
 
 _SPACING_MM, _PADDING_MM = 2.5, 10.0
-# Centres that are further apart than this may have headers of different spaces.
-_FAR_MM = 15.0
 _BINS = 32
+_MOST_DESCENTS = 4
+
+LEAST_SHARPNESS = 0.28
+"""14 pairs of BraTS scans of one patient had 0.37 or more, and 14 pairs of two patients 0.22 or less."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,84 +38,95 @@ class Motion:
     agreement: float
     sharpness: float
 
+    @property
+    def is_sharp(self) -> bool:
+        return self.sharpness >= LEAST_SHARPNESS
+
 
 def register(fixed: Volume, brain: np.ndarray, others: Mapping[int, Volume]) -> dict[int, Motion]:
-    """By mutual information in and just around the `brain` of the fixed volume. Any may have a skull."""
+    """By mutual information in and just around the `brain` of the stripped, fixed volume. Others may have skulls."""
     if not others:
         return {}
     grid = fixed.grid.around(brain, max(_SPACING_MM, float(fixed.grid.spacing_mm.min())), _PADDING_MM)
-    coarse, inside = Volume(_coarse(fixed, grid), grid, fixed.path), resample(brain, fixed.grid, grid, labels=True)
-    return {channel: _register(coarse, inside, moving) for channel, moving in others.items()}
+    coarse, inside = Volume(coarse_copy(fixed, grid), grid, fixed.path), resample(brain, fixed.grid, grid, labels=True)
+    return {channel: _Pair(coarse, inside, moving).best() for channel, moving in others.items()}
 
 
-def _register(fixed: Volume, inside: np.ndarray, moving: Volume) -> Motion:
-    target, grid = fixed.voxels, fixed.grid
-    own_grid = moving.grid.around(moving.voxels != 0, float(grid.spacing_mm[0]), 4 * _PADDING_MM)
-    source = _coarse(moving, own_grid)
-    points = grid.positions(inside)
-    centre = points.mean(axis=0)
-    offset = own_grid.positions(source > source.mean()).mean(axis=0) - centre
-    images = [to_itk(target, grid), to_itk(source, own_grid), to_itk(ndimage.binary_dilation(inside, None, 2), grid)]
-    found, failure = [], ""
-    for start in [np.zeros(3), offset][: 1 + (np.linalg.norm(offset) > _FAR_MM)]:
-        try:
-            matrix = np.linalg.inv(_optimise(*images, centre=centre, start=start))
-        except RuntimeError as error:
-            failure = cause_of(error)
-            continue
-        moved = resample(source, Grid(own_grid.shape, matrix @ own_grid.affine), grid)
-        distances = np.linalg.norm(points @ matrix[:3, :3].T + matrix[:3, 3] - points, axis=1)
-        agreement = _agreement(target[inside], moved[inside])
-        found.append(Motion(matrix, float(distances.mean()), agreement, _sharpness(target, moved, inside)))
-    if not found:
-        raise InputError(
-            f"{moving.path} cannot be registered to {fixed.path.name} ({failure}). Check that both show one head."
-        )
-    return max(found, key=lambda motion: motion.agreement)
+class _Pair:
+    def __init__(self, fixed: Volume, inside: np.ndarray, moving: Volume) -> None:
+        self.fixed, self.inside, self.points = fixed, inside, fixed.grid.positions(inside)
+        self.grid = moving.grid.around(moving.voxels != 0, float(fixed.grid.spacing_mm[0]), 40)
+        self.source, self.centre = coarse_copy(moving, self.grid), self.points.mean(axis=0)
+        self.core = ndimage.binary_erosion(inside, iterations=3)
+        mask = to_itk(ndimage.binary_dilation(inside, None, 2), fixed.grid) > 0
+        self.images = to_itk(fixed.voxels, fixed.grid), to_itk(self.source, self.grid), mask
+
+    def best(self) -> Motion:
+        """The headers stand unless another fit agrees better, and is sharp or at least much sharper."""
+        best = headers = self._judged(np.eye(4))
+        for start in self._starts(headers):
+            with suppress(RuntimeError):  # What ITK raises if the images do not overlap.
+                fit = self._judged(np.linalg.inv(self._settled(start)))
+                if fit.agreement > best.agreement and (fit.is_sharp or fit.sharpness > headers.sharpness + 0.2):
+                    best = fit
+            if best.is_sharp:
+                break
+        return best
+
+    def _starts(self, headers: Motion) -> Iterator[np.ndarray]:
+        """From further than a few millimetres, mutual information leads astray: a T2 finds a false optimum."""
+        if headers.is_sharp:
+            yield np.eye(4)
+        yield from search_edges(self.fixed, self.inside, Volume(self.source, self.grid, self.fixed.path))
+        yield np.eye(4)
+
+    def _settled(self, matrix: np.ndarray) -> np.ndarray:
+        """A descent that has come a long way may have stopped short, with its steps worn down."""
+        for _ in range(_MOST_DESCENTS):
+            before, matrix = matrix, self._descended(matrix)
+            if self._distance_mm(np.linalg.solve(before, matrix)) < _SPACING_MM:
+                break
+        return matrix
+
+    def _distance_mm(self, matrix: np.ndarray) -> float:
+        return float(np.linalg.norm(self.points @ (matrix[:3, :3].T - np.eye(3)) + matrix[:3, 3], axis=1).mean())
+
+    def _judged(self, matrix: np.ndarray) -> Motion:
+        target = self.fixed.voxels
+        moved = resample(self.source, Grid(self.grid.shape, matrix @ self.grid.affine), self.fixed.grid)
+        agreement = _agreement(target[self.inside], moved[self.inside])
+        return Motion(matrix, self._distance_mm(matrix), agreement, _sharpness(target, moved, self.core))
+
+    def _descended(self, start: np.ndarray) -> np.ndarray:
+        """Both matrices lead from the fixed image's millimetres to the moving one's."""
+        transform = sitk.Euler3DTransform(self.centre.tolist())
+        transform.SetMatrix(start[:3, :3].ravel().tolist(), 1e-6)
+        transform.SetTranslation((start[:3] @ [*self.centre, 1] - self.centre).tolist())
+        fixed, moving, mask = self.images
+        method = sitk.ImageRegistrationMethod()
+        method.SetNumberOfWorkUnits(1)  # Threads would sum in another order each time.
+        method.SetMetricAsMattesMutualInformation(_BINS)
+        method.SetMetricFixedMask(mask)
+        method.SetMetricSamplingStrategy(method.RANDOM)
+        method.SetMetricSamplingPercentagePerLevel([0.5, 0.15], 1)
+        # Differences at the samples, as filtering the whole images would take half of the time.
+        method.MetricUseFixedImageGradientFilterOff()
+        method.MetricUseMovingImageGradientFilterOff()
+        method.SetInterpolator(sitk.sitkLinear)
+        method.SetOptimizerAsRegularStepGradientDescent(2, 0.02, 60, gradientMagnitudeTolerance=1e-8)
+        method.SetOptimizerScales([70.0**2] * 3 + [1.0] * 3)  # A radian moves a brain's surface by some 70 mm.
+        method.SetShrinkFactorsPerLevel([2, 1])
+        method.SetSmoothingSigmasPerLevel([2, 0])
+        method.SetInitialTransform(transform, inPlace=True)
+        method.Execute(fixed, moving)
+        matrix = np.eye(4)
+        matrix[:3, :3], matrix[:3, 3] = np.reshape(transform.GetMatrix(), (3, 3)), transform.TransformPoint((0, 0, 0))
+        return matrix
 
 
-def _optimise(
-    fixed: sitk.Image, moving: sitk.Image, mask: sitk.Image, *, centre: np.ndarray, start: np.ndarray
-) -> np.ndarray:
-    """The matrix from the fixed image's millimetres to the moving one's."""
-    transform = sitk.Euler3DTransform(centre.tolist(), 0, 0, 0, start.tolist())
-    method = sitk.ImageRegistrationMethod()
-    method.SetNumberOfWorkUnits(1)  # Threads would sum in another order each time.
-    method.SetMetricAsMattesMutualInformation(_BINS)
-    method.SetMetricFixedMask(mask > 0)
-    method.SetMetricSamplingStrategy(method.RANDOM)
-    method.SetMetricSamplingPercentagePerLevel([1, 0.5, 0.15], 1)
-    # Differences at the samples, as filtering the whole images would take half of the time.
-    method.MetricUseFixedImageGradientFilterOff()
-    method.MetricUseMovingImageGradientFilterOff()
-    method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(2, 0.02, 60, gradientMagnitudeTolerance=1e-8)
-    method.SetOptimizerScales([70.0**2] * 3 + [1.0] * 3)  # A radian moves a brain's surface by some 70 mm.
-    method.SetShrinkFactorsPerLevel([4, 2, 1])
-    method.SetSmoothingSigmasPerLevel([4, 2, 0])
-    method.SetInitialTransform(transform, inPlace=True)
-    method.Execute(fixed, moving)
-    matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = np.reshape(transform.GetMatrix(), (3, 3)), transform.TransformPoint((0, 0, 0))
-    return matrix
-
-
-def _coarse(volume: Volume, grid: Grid) -> np.ndarray:
-    sigmas = 0.4 * np.sqrt(np.maximum((grid.spacing_mm[0] / volume.grid.spacing_mm) ** 2 - 1, 0))
-    margins = np.ceil(4 * sigmas).astype(int) + 1
-    box = [
-        slice(max(side.start - margin, 0), side.stop + margin)
-        for side, margin in zip(bounding_box(volume.voxels != 0), margins, strict=True)
-    ]
-    voxels, affine = np.ascontiguousarray(volume.voxels[tuple(box)]), volume.grid.affine.copy()
-    affine[:, 3] = affine @ [*(side.start for side in box), 1]
-    blurred = ndimage.gaussian_filter(np.minimum(voxels, np.percentile(voxels[voxels != 0], 99.5)), sigmas)
-    return resample(blurred, Grid(voxels.shape, affine), grid)
-
-
-def _sharpness(fixed: np.ndarray, moved: np.ndarray, brain: np.ndarray) -> float:
-    # Away from the brain's outline, which any two heads share.
-    core = ndimage.binary_erosion(brain, iterations=3)
+def _sharpness(fixed: np.ndarray, moved: np.ndarray, core: np.ndarray) -> float:
+    """In the brain's `core`, away from its outline, which any two heads share."""
+    core = core & (moved != 0)
     if not core.any() or not (best := _agreement(fixed[core], moved[core])):
         return 0.0
     shifted = [_agreement(fixed[core], np.roll(moved, step, axis)[core]) for axis in range(3) for step in (-2, 2)]

@@ -9,8 +9,11 @@ import cc3d
 import numpy as np
 
 from nnunet_joint.errors import InputError, caution
-from nnunet_joint.imaging.formats import Volume, read_labels, read_volume
+from nnunet_joint.imaging.formats import Volume, read_volume
 from nnunet_joint.imaging.grid import Grid, resample
+
+LARGEST_BRAIN_ML = 2400
+"""The brain of the MNI152 template, which is larger than nearly every real one, has about 1,900 ml."""
 
 # Shares of the brain that another modality must cover to be used at all, and to be used without a warning.
 _LEAST_COVERAGE = 0.5
@@ -30,14 +33,24 @@ class Scan:
         """Around the brain."""
         return bounding_box(self.grid.to_canonical(self.brain))
 
+    @property
+    def box_grid(self) -> Grid:
+        """Of a canonical array inside `canonical_box`."""
+        affine = self.grid.canonical_affine
+        affine[:, 3] = affine @ [*(side.start for side in self.canonical_box), 1]
+        return Grid(tuple(side.stop - side.start for side in self.canonical_box), affine)
+
 
 def read_scan(files: Mapping[int, Path]) -> Scan:
     """Read a case's files by channel."""
     return as_scan({channel: read_volume(path) for channel, path in files.items()})
 
 
-def as_scan(volumes: Mapping[int, Volume]) -> Scan:
-    """Channel 0 sets the grid and the brain mask; a blank volume counts as absent."""
+def as_scan(volumes: Mapping[int, Volume], *, lenient: bool = False) -> Scan:
+    """Channel 0 sets the grid and the brain mask; a blank volume counts as absent.
+
+    One that misses most of the brain is refused, or if `lenient` left out with a caution.
+    """
     shared, grid = with_zero_outside(volumes[0].voxels), volumes[0].grid
     if not (seen := shared != 0).any():
         raise InputError(f"{volumes[0].path} is blank, but every case needs this modality. Give the scan itself.")
@@ -54,27 +67,14 @@ def as_scan(volumes: Mapping[int, Volume]) -> Scan:
         coverage = covered / np.count_nonzero(brain)
         if coverage < _FULL_COVERAGE:
             fault = f"{volume.path} covers {coverage:.0%} of the brain in {volumes[0].path.name}."
-            if coverage < _LEAST_COVERAGE:
+            if coverage >= _LEAST_COVERAGE:
+                caution(f"{fault} Labels in the rest are unreliable.")
+            elif lenient:
+                caution(f"{fault} It is left out.")
+                del images[channel]
+            else:
                 raise InputError(f"{fault} Register and strip both alike, or leave this file out.")
-            caution(f"{fault} Labels in the rest are unreliable.")
     return Scan(images, brain, grid)
-
-
-def read_labels_onto(path: Path, grid: Grid) -> np.ndarray:
-    return labels_onto(Volume(*read_labels(path), path), grid)
-
-
-def labels_onto(labels: Volume, grid: Grid) -> np.ndarray:
-    """A label map on another file's grid, aligned by header."""
-    aligned = resample(labels.voxels, labels.grid, grid, labels=True)
-    if aligned is not labels.voxels:
-        covered = resample(np.ones(grid.shape, np.uint8), grid, labels.grid, labels=True)[labels.voxels != 0]
-        if covered.size and covered.mean() < 0.99:
-            raise InputError(
-                f"{labels.path} has {1 - covered.mean():.0%} of its labels outside the scan. "
-                "Check that both belong to one case and that their headers agree."
-            )
-    return aligned
 
 
 def with_zero_outside(voxels: np.ndarray) -> np.ndarray:
@@ -84,6 +84,11 @@ def with_zero_outside(voxels: np.ndarray) -> np.ndarray:
         return voxels
     outside = np.partition(faces, faces.size // 2)[faces.size // 2]
     return voxels - outside if np.mean(faces == outside) > 0.5 else voxels
+
+
+def has_skull(voxels: np.ndarray, grid: Grid) -> bool:
+    """Whether more is left of the head than a brain can be."""
+    return bool(np.count_nonzero(with_zero_outside(voxels) != 0) * grid.voxel_ml > LARGEST_BRAIN_ML)
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
@@ -101,3 +106,19 @@ def filled(mask: np.ndarray) -> np.ndarray:
     gaps = cc3d.connected_components(np.pad(~mask[box], 1, constant_values=True), connectivity=6)
     result[box] = gaps[1:-1, 1:-1, 1:-1] != gaps[0, 0, 0]
     return result
+
+
+def coarse_copy(volume: Volume, grid: Grid) -> np.ndarray:
+    """On a grid of larger, equal-sided voxels: blurred to match, and without its brightest half percent."""
+    from scipy import ndimage  # Slow to import.
+
+    sigmas = 0.4 * np.sqrt(np.maximum((grid.spacing_mm[0] / volume.grid.spacing_mm) ** 2 - 1, 0))
+    margins = np.ceil(4 * sigmas).astype(int) + 1
+    box = [
+        slice(max(side.start - margin, 0), side.stop + margin)
+        for side, margin in zip(bounding_box(volume.voxels != 0), margins, strict=True)
+    ]
+    voxels, affine = np.ascontiguousarray(volume.voxels[tuple(box)]), volume.grid.affine.copy()
+    affine[:, 3] = affine @ [*(side.start for side in box), 1]
+    blurred = ndimage.gaussian_filter(np.minimum(voxels, np.percentile(voxels[voxels != 0], 99.5)), sigmas)
+    return resample(blurred, Grid(voxels.shape, affine), grid)

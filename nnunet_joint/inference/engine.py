@@ -12,6 +12,7 @@ from torch import Tensor
 
 from nnunet_joint import hardware
 from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.scan import Scan
 from nnunet_joint.inference.adaptation import predict_adapted
 from nnunet_joint.inference.current_case import NAME
@@ -56,6 +57,14 @@ class Prediction:
     def probability(self, label: int) -> np.ndarray:
         return self.on_grid(self.probabilities[label], outside=float(label == 0))
 
+    def onto(self, scan: Scan, matrix: np.ndarray) -> "Prediction":
+        """For another scan of the head. The `matrix` leads from this one's millimetres to its."""
+        own, target = self.scan.box_grid, scan.box_grid
+        own = Grid(own.shape, matrix @ own.affine)
+        probabilities = np.stack([resample(each, own, target) for each in self.probabilities])
+        probabilities[0] += (1 - probabilities.sum(0)).clip(0)
+        return Prediction(scan, probabilities)
+
     def on_grid(self, boxed: np.ndarray, outside: float = 0) -> np.ndarray:
         grid = self.scan.grid
         whole = np.empty(grid.shape, boxed.dtype, order="F")
@@ -96,8 +105,8 @@ class Engine:
         shape = [side.stop - side.start for side in map(scan.canonical_box.__getitem__, plans.transpose_forward)]
         spacing_mm = [scan.grid.canonical_spacing_mm[axis] for axis in plans.transpose_forward]
         planned_mm = [spacing_mm[0], *configuration.spacing][-3:]
-        resample = FastResampling(configuration).resampling_fn_probabilities
-        probabilities = _softmax_(torch.as_tensor(resample(logits, shape, planned_mm, spacing_mm))).numpy()
+        resize = FastResampling(configuration).resampling_fn_probabilities
+        probabilities = _softmax_(torch.as_tensor(resize(logits, shape, planned_mm, spacing_mm))).numpy()
         return Prediction(scan, probabilities.transpose(0, *(1 + axis for axis in plans.transpose_backward)))
 
     def preprocess(self, scan: Scan) -> Tensor:
@@ -105,7 +114,7 @@ class Engine:
         data = np.zeros((max(scan.images) + 1, *(side.stop - side.start for side in box)), np.float32)
         for channel, voxels in scan.images.items():
             data[channel] = grid.to_canonical(voxels)[box]
-        data, _, _ = JointPreprocessor(verbose=False).run_case_npy(
+        data, _, _ = JointPreprocessor(verbose=False).standardised(
             data, None, {"spacing": grid.canonical_spacing_mm}, model.plans, model.configuration, model.dataset_json
         )
         return torch.from_numpy(data)

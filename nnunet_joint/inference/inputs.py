@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from nnunet_joint.errors import InputError, raise_all
+from nnunet_joint.imaging.formats import read_volume
 from nnunet_joint.imaging.nifti import stem
 from nnunet_joint.imaging.reader import files_by_channel
-from nnunet_joint.imaging.scan import read_scan
+from nnunet_joint.imaging.scan import as_scan
 
 
 def list_cases(folder: str, ending: str) -> list[list[str]]:
@@ -38,7 +39,9 @@ def check_inputs(cases: Sequence[Sequence[str]], dataset_json: Mapping[str, Any]
             if max(files) >= len(channels):
                 listed = ", ".join(f"_{int(index):04d} for {name}" for index, name in channels.items())
                 raise InputError(f"{files[max(files)]} names a channel that the model lacks. Use {listed}.")
-            read_scan(files)
+            # The others need not lie where their headers say: they are registered later.
+            volumes = {channel: read_volume(path) for channel, path in files.items()}
+            as_scan({0: volumes[0]})
         except InputError as error:
             faults.append(str(error))
     raise_all(faults)

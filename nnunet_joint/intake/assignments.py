@@ -1,72 +1,134 @@
-"""A table that says which scan is which, where names and headers do not."""
+"""A table that says which scan is which: as we read it where names and headers do not, and as a dry run writes it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
+from nnunet_joint import archives
 from nnunet_joint.dataset.names import as_identifier, modality_named
 from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.files import write_text
 from nnunet_joint.folders import folded, locate
 from nnunet_joint.imaging.formats import without_ending
-from nnunet_joint.intake.cases import Case, Input, check_name
+from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.intake.cases import Case, Intake, check_name
 from nnunet_joint.intake.discovery import find_cases
-from nnunet_joint.tables import Row, read_table
+from nnunet_joint.tables import Row, as_csv, read_table
+
+_UNDECIDED = "?"
 
 
-def cases_in(folder: Path, table: Path | None, channels: Sequence[str]) -> list[Case]:
-    cases = find_cases(folder, channels)
+def take_in(folder: Path, table: Path | None, channels: Sequence[str]) -> Intake:
+    intake = find_cases(folder, channels)
     if table is not None:
-        cases = _assigned(cases, table, folder, channels)
-    if not cases:
-        raise InputError(f"{folder} holds no scan. Give a folder with NIfTI files or DICOM series in or below it.")
-    return cases
+        intake = _assigned(intake, table, channels)
+    if not intake.cases:
+        passed = [f" {path} is not read: {why}." for path, why in intake.unread.items()][:3]
+        raise InputError(
+            f"{folder} holds no scan. Give a folder with NIfTI files or DICOM series in or below it.{''.join(passed)}"
+        )
+    return intake
 
 
-def _assigned(found: Sequence[Case], table: Path, folder: Path, channels: Sequence[str]) -> list[Case]:
+def write_assignment(path: Path, intake: Intake, channels: Sequence[str]) -> Path | None:
+    """Returns where it has moved another table that was at `path`, which a user may have edited."""
+
+    def cell(case: Case, modality: str) -> str:
+        if modality in case.inputs:
+            return Path(os.path.relpath(case.inputs[modality].path, intake.folder)).as_posix()
+        # A row without scans would skip its case.
+        return _UNDECIDED * (modality in case.undecided or (modality == channels[0] and not case.inputs))
+
+    rows = ([case.name, *(cell(case, each) for each in channels), case.fault] for case in intake.cases)
+    text, kept = as_csv(["case", *channels, "remarks"], rows), None
+    if path.exists() and path.read_bytes() != text.encode(errors="backslashreplace"):
+        kept = next(each for n in count(1) if not (each := path.with_suffix(f".{n}.csv")).exists())
+        path.rename(kept)
+    write_text(path, [text])
+    return kept
+
+
+def _assigned(intake: Intake, table: Path, channels: Sequence[str]) -> Intake:
     """Each row replaces the case of its name, and any that held one of its scans. A row without scans skips it."""
-    by_key = {as_identifier(channel): channel for channel in channels}
+    by_key, folder = {as_identifier(channel): channel for channel in channels}, intake.folder
 
     def column(heading: str) -> str:
         key = as_identifier(modality_named(heading))
         return "case" if key in ("case", "subject", "id", "case_id", "name") else by_key.get(key, heading)
 
-    given: dict[str, Case] = {}
-    skipped: set[str] = set()
+    found = {folded(case.name): case for case in intake.cases}
+    known: dict[Path, list[Input]] = {}
+    for each in (each for case in intake.cases for each in case.scans):
+        known.setdefault(each.path, []).append(each)
+    given: dict[str, Case | None] = {}
     for row in read_table(table, column, ["case", channels[0]]):
         name = row.cells.get("case", "")
         check_name(name, row.where)
-        if folded(name) in given.keys() | skipped:
+        if folded(name) in given:
             raise InputError(f"{row.where} repeats the case {name}. Keep one row for it.")
         # A column of remarks does no harm. One of scans is a misspelt modality.
         for other in sorted(set(row.cells) - {"case", *channels}):
             if without_ending(row.cells[other]) or os.path.exists(folder / row.cells[other]):  # noqa: PTH110
                 raise InputError(f"{table} has scans in the column {other!r}. {suggestion(other, channels)}")
         if set(row.cells) & set(channels):
-            given[folded(name)] = _case(name, row, folder, table.parent, channels)
-        elif any(folded(case.name) == folded(name) for case in found):
-            skipped.add(folded(name))
+            case = _case(name, row, (folder, table.parent, Path()), known, channels)
+            given[folded(name)] = _with_reasons(case, found.get(folded(name)))
+        elif folded(name) in found:
+            given[folded(name)] = None
         else:
             raise InputError(f"{row.where} names no scan, and {folder} has no case {name} to skip. Correct the row.")
-    claimed = {path.resolve() for case in given.values() for each in case.inputs.values() for path in each.files}
+    rows = [case for case in given.values() if case]
+    claimed = {each.first_file.resolve() for case in rows for each in case.inputs.values()}
     kept = [
         case
-        for case in found
-        if folded(case.name) not in given.keys() | skipped
-        and claimed.isdisjoint(each.files[0].resolve() for each in (*case.inputs.values(), *case.unused))
+        for name, case in found.items()
+        if name not in given and claimed.isdisjoint(each.first_file.resolve() for each in case.scans)
     ]
-    return sorted([*kept, *given.values()], key=lambda case: folded(case.name))
+    cases = sorted([*kept, *rows], key=lambda case: folded(case.name))
+    listed = {each.first_file.resolve() for case in cases for each in case.scans}
+    unread = {path: why for path, why in intake.unread.items() if path.resolve() not in listed}
+    lost = (each.path for case in intake.cases for each in case.scans if each.first_file.resolve() not in listed)
+    return Intake(folder, cases, unread | dict.fromkeys(lost, "left out by the table of --assign"))
 
 
-def _case(name: str, row: Row, folder: Path, beside: Path, channels: Sequence[str]) -> Case:
-    if channels[0] not in row.cells:
-        return Case(name, {}, f"{row.where} names no {channels[0]}, which every case needs. Add it.")
+def _case(
+    name: str, row: Row, bases: Sequence[Path], known: Mapping[Path, Sequence[Input]], channels: Sequence[str]
+) -> Case:
+    if undecided := [channel for channel in channels if row.cells.get(channel) == _UNDECIDED]:
+        fault = f"{row.where} leaves the {undecided[0]} undecided. Put a scan in place of the {_UNDECIDED}, or nothing."
+        return Case(name, {}, fault, undecided=undecided)
     inputs = {}
     for modality in (channel for channel in channels if channel in row.cells):
         try:
-            paths = [locate(base, row.cells[modality]) for base in (folder, beside, Path())]
-            inputs[modality] = Input.at(next(filter(Path.exists, paths), paths[0]))
+            paths = [locate(base, row.cells[modality]) for base in bases]
+            path = next(filter(archives.exists, paths), paths[0])
+            # Looking a series up again would read the headers of its whole folder.
+            inputs[modality] = known[path][0] if len(known.get(path, ())) == 1 else Input.at(path, modality)
         except InputError as error:
             return Case(name, {}, f"{row.where}: {error}")
-    if len({each.files for each in inputs.values()}) < len(inputs):
+    if channels[0] not in inputs:
+        return Case(name, inputs, f"{row.where} names no {channels[0]}, which every case needs. Add it.")
+    if len({each.identity for each in inputs.values()}) < len(inputs):
         return Case(name, {}, f"{row.where} gives one scan as two modalities. Leave a missing one empty.")
     return Case(name, inputs)
+
+
+def _with_reasons(case: Case, found: Case | None) -> Case:
+    """Where a row agrees with our own choice, the reason and the doubt still hold."""
+    if found is None:
+        return case
+    taken = {each.identity for each in case.inputs.values()}
+    same = [
+        name
+        for name, each in found.inputs.items()
+        if name in case.inputs and case.inputs[name].identity == each.identity
+    ]
+    choices = [(each, why if modality is None else "left out by the user") for each, modality, why in found.choices]
+    return replace(
+        case,
+        reasons={name: found.reasons[name] for name in same},
+        unused=[(each, why) for each, why in choices if each.identity not in taken],
+        doubts=found.doubts if "T1" in same else (),
+    )

@@ -2,59 +2,55 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from nnunet_joint.archives import open_file
 from nnunet_joint.errors import InputError
-from nnunet_joint.folders import visible_files
-from nnunet_joint.imaging import dicom
-from nnunet_joint.imaging.formats import Volume, read_volume, without_ending
+from nnunet_joint.imaging.inputs import Input
+
+OVERRIDE = "or name the scans with --assign FILE.csv"
 
 _LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
-class Input:
-    """An image file, or a DICOM series. `path` is then its folder, or its first file if it shares that folder."""
-
-    path: Path
-    series: tuple[Path, ...] = ()
-
-    @classmethod
-    def at(cls, path: Path) -> "Input":
-        """What a user means by a path: an image, a folder with one series, or the series that a file belongs to."""
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Correct the path.")
-        if path.is_file() and without_ending(path.name):
-            return cls(path)
-        found, damaged = dicom.find_series(visible_files(path) if path.is_dir() else sorted(path.parent.iterdir()))
-        if damaged:
-            raise damaged_file(damaged[0])
-        found = [series for series in found if path.is_dir() or path in series.files]
-        if len(found) != 1:
-            raise InputError(f"{path} holds {len(found)} DICOM series. Give an image, or one file of the series.")
-        return cls(path, tuple(found[0].files))
-
-    @property
-    def files(self) -> tuple[Path, ...]:
-        return self.series or (self.path,)
-
-    def read(self) -> Volume:
-        return dicom.read_series(self.series, self.path) if self.series else read_volume(self.path)
-
-
-@dataclass(frozen=True)
 class Case:
-    """`fault` says why it cannot be predicted. `unused` are its scans that show none of the model's modalities."""
+    """
+    Attributes:
+        fault: Why it cannot be predicted.
+        reasons: Why each of the `inputs` was taken, by its modality.
+        unused: Its other scans, each with the reason.
+        undecided: The modalities for which a choice is owed.
+        doubts: What makes its T1 a makeshift.
+    """
 
     name: str
     inputs: Mapping[str, Input]
     fault: str | None = None
-    unused: Sequence[Input] = ()
+    reasons: Mapping[str, str] = field(default_factory=dict)
+    unused: Sequence[tuple[Input, str]] = ()
+    undecided: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+
+    @property
+    def scans(self) -> list[Input]:
+        return [*self.inputs.values(), *(each for each, _ in self.unused)]
+
+    @property
+    def choices(self) -> list[tuple[Input, str | None, str]]:
+        """Each scan, the modality that it is taken as, and why. No reason quotes a header."""
+        taken = [(each, name, self.reasons.get(name, "given by the user")) for name, each in self.inputs.items()]
+        return [*taken, *((each, None, why) for each, why in self.unused)]
 
 
-def damaged_file(path: Path) -> InputError:
-    return InputError(f"{path} is damaged or ends early. Export its series again, or move the file out.")
+@dataclass(frozen=True)
+class Intake:
+    """What a folder holds. `unread` gives the reason for each file that may hold a scan and belongs to no case."""
+
+    folder: Path
+    cases: Sequence[Case]
+    unread: Mapping[Path, str]
 
 
 def check_name(name: str, where: str) -> None:
@@ -70,7 +66,7 @@ def digest(files: Iterable[Path]) -> str:
     total = hashlib.sha256()
     for path in files:
         try:
-            with path.open("rb") as file:
+            with open_file(path) as file:
                 while block := file.read(2**20):
                     total.update(block)
         except OSError as error:

@@ -1,132 +1,133 @@
-"""Which contrast a scan has, by its name or its DICOM header."""
+"""What kind of scan a description and a header speak of."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
-from nnunet_joint.dataset.classes import MODALITIES
-from nnunet_joint.dataset.names import as_identifier
-from nnunet_joint.imaging.dicom import Protocol
+from nnunet_joint.imaging.dicom.headers import Protocol
+from nnunet_joint.intake import words
 
-T1_OR_T1C = "T1 or T1c"
-"""A T1 whose name or header says both that it has a contrast agent and that it has none."""
+Agent = Literal["unmarked", "denied", "named", "stated", "denied but stated", "doubtful"]
+"""A description names or denies a contrast agent, and a header states one. Some state it for all series of a study."""
 
-_AGENT = r"c|ce|gd|gad|gado|gadolinium|gadovist|dotarem|km|kontrast|contrast|enh|enhanced|post(?:contrast|gad|gd|km)?"
-_NO_AGENT = r"pre(?:contrast|gad|gd|km)?|nativ|native|plain|unenhanced|noncontrast|nocontrast|nogad|nc|wo"
-_T1 = r"(?:3d|s|e)?t1(?:w|wi|n|3d|weighted|fl[23]d|se|tfe)?|mprage|mpr(?=_t1)|f?spgr|bravo|tfl|tfl3d"
+UNKNOWN = "neither its name nor its header shows a contrast that the model takes"
 
-
-def _words(pattern: str) -> re.Pattern[str]:
-    return re.compile(rf"(?<![^\W_])(?:{pattern})(?![^\W_])", re.IGNORECASE)
-
-
-_WEIGHTINGS = {
-    "T1c": _words(rf"(?:3d)?t1w?(?:{_AGENT})|(?:c|ce|gd)t1w?"),
-    "T1": _words(rf"(?:{_T1})(?:{_NO_AGENT})?|mp[-_ ]rage"),
-    "FLAIR": _words(r"(?:3d|t2w?|e)?flair(?:3d)?|t2f|dark[-_ ]?fluid|da[-_]fl|tirm"),
-    "T2": _words(r"(?:3d|s|e)?t2(?:w|wi|3d|weighted|tse)?"),
+_NEVER_BY_TYPE = {
+    "a localiser": {"LOCALIZER", "POSDISP"},
+    "a diffusion scan": {"DIFFUSION", "ADC", "EADC", "TRACEW", "FA"},
+    "a perfusion or functional scan": {"MOSAIC", "PERFUSION", "FMRI", "ASL"},
+    "an angiogram or a projection": {"PROJECTION IMAGE", "MIP", "MIP_SAG", "MIP_COR", "MIP_TRA", "MNIP", "TOF"},
+    "a T2* or susceptibility scan": {"T2_STAR", "SWI"},
+    "a subtraction": {"SUB", "SUBTRACTION"},
+    "a map": {"T1 MAP", "T2 MAP", "T1_MAP", "T2_MAP", "T2_STAR MAP", "FIELD_MAP"},
+    "a phase image": {"PHASE"},
+    "a screen shot": {"SCREEN SAVE"},
 }
-_LABELS = _words(r"seg|dseg|segm|segmentation|(?:brain)?masks?|labels?|roi|gt|truth|lesions?")
-_OTHER = _words(
-    r"t2[-_ ]?star|t2s|swi|swan|hemo|dwi|dti|adc|diff|bold|perf|dsc|dce|asl|tof|mra|map|t[12]map|phase|ph|mip|sub|"
-    r"subtraction|locali[sz]er|scout|survey|aahscout|t2(?=\*)|t2[-_ ](?:ffe|gre|fl2d)"
-)
-_SURGERY = _words(r"(?:pre|post)[-_ ]?(?:op|operative|surgery|treatment|rt|processed)")
-_WITHOUT = _words(rf"(?:{_NO_AGENT}|no|non|without|w/o|ohne|sans)[-_ ]?(?:{_AGENT})|{_NO_AGENT}")
-_WITH = _words(_AGENT)
-_SEQUENCE = r"ax|axial|tra|sag|sagittal|cor|coronal|[23]d|t?se|fse|space|cube|vista|iso|fs|mpr|mri?|brain|head|image"
-_TRAILING = re.compile(rf"(?:(?:^|[-_ .]+)(?:{_SEQUENCE}))*[-_ .]*$", re.IGNORECASE)
-_LEADING = re.compile(rf"^(?:[-_ .+]*(?:{_SEQUENCE}|{_AGENT}|{_NO_AGENT})(?![^\W_]))*[-_ .+]*", re.IGNORECASE)
+_BY_TYPE = {"FLUID_ATTENUATED": "FLAIR", "T1": "T1", "T2": "T2"}
+_REFORMATTED = {"MPR", "REFORMATTED", "RESAMPLED"}
+# Milliseconds: fluid is nulled by a longer inversion, and shorter echoes show proton density.
+_LEAST_FLAIR_INVERSION, _LEAST_T2_ECHO = 1400, 40
 
 
 @dataclass(frozen=True)
-class Reading:
-    """A file's name, cut at the words that give its contrast."""
+class Kind:
+    """
+    Attributes:
+        weighting: T1, T2, FLAIR or a channel of the user's own. None if it cannot be used, and `why_not` says why.
+        normalised: 1 if the scanner has evened out its brightness, -1 if it is marked as the plain twin, else 0.
+        proves_agent: Whether the agent had been given when it was taken.
+    """
 
-    modality: str | None
-    before: str = ""
-    after: str = ""
-
-
-def is_labels(name: str) -> bool:
-    """Whether the name ends as a label map's does."""
-    return any(match.end() == len(name) for match in _LABELS.finditer(name))
-
-
-def read_name(name: str, channels: Sequence[str]) -> Reading:
-    """`channels` are the model's, which may have names of the user's own."""
-    own = {
-        channel: _words(re.escape(as_identifier(channel)).replace("_", "[-_ ]?"))
-        for channel in channels
-        if channel not in MODALITIES
-    }
-    matches = {kind: match for kind, words in (own | _WEIGHTINGS).items() if (match := words.search(name))}
-    if not matches:
-        return Reading(None)
-    start, end = min(each.start() for each in matches.values()), max(each.end() for each in matches.values())
-    before, after = _TRAILING.sub("", name[:start]), _LEADING.sub("", name[end:])
-    if chosen := [channel for channel in own if channel in matches]:
-        return Reading(max(chosen, key=len), before, after)
-    modality = _weighting(name[start:], set(matches))
-    # In p07_post_t1, "post" may be the agent, or a visit.
-    if modality == "T1" and (last := [*_WITH.finditer(before)][-1:]) and last[0].end() == len(before):
-        if last[0].start() == 0 and len(last[0][0]) > 1:
-            return Reading("T1c", "", after)
-        if len(last[0][0]) > 1 and not _WITHOUT.search(before):
-            return Reading(T1_OR_T1C, before, after)
-    return Reading(modality, "" if _WITHOUT.fullmatch(before) else before, after)
+    weighting: str | None
+    why_not: str = UNKNOWN
+    agent: Agent = "unmarked"
+    proves_agent: bool = False
+    is_reformat: bool = False
+    is_repeat: bool = False
+    is_small: bool = False
+    normalised: int = 0
+    plane: str | None = None
 
 
-def names_agent(text: str) -> bool:
-    return bool(_WITH.search(_WITHOUT.sub(" ", _SURGERY.sub(" ", text))))
+def kind_of(texts: Sequence[str], protocol: Protocol, channels: Sequence[str]) -> Kind:
+    """By the first of the `texts` that names a contrast, or else the image type, or else the timing."""
+    telling = next((index for index, text in enumerate(texts) if words.cut(text, channels)), None)
+    # A folder's name counts for no more than the contrast, unless it has to stand in for the description.
+    text = " ".join(texts[:1] if telling is None else texts[: telling + 1])
+    named = words.names_agent(text) or any(
+        words.WEIGHTINGS["T1"].search(each) and words.names_agent(each) for each in texts
+    )
+    agent = _agent(named or any(map(words.WEIGHTINGS["T1c"].search, texts)), words.denies_agent(text), protocol)
+    types = protocol.types
+    normalised = int("NORM" in types or bool(words.NORMALISED.search(text))) or -bool(words.PLAIN.search(text))
+    is_derived = "DERIVED" in types and normalised < 1 and "UNI" not in types
+    kind = Kind(
+        None,
+        agent=agent,
+        proves_agent=agent in ("named", "stated") or bool(words.BOLUS.search(text)),
+        is_reformat=is_derived or bool(types & _REFORMATTED or words.REFORMAT.search(text)),
+        is_repeat=bool(words.REPEAT.search(text)),
+        is_small=bool(words.SMALL_FIELD.search(text)),
+        normalised=normalised,
+        plane=next((plane for plane, pattern in words.PLANES.items() if pattern.search(text)), None),
+    )
+    if own := [name for name, pattern in words.own_channels(tuple(channels)).items() if pattern.search(text)]:
+        return replace(kind, weighting=max(own, key=len))
+    if why := _never(text, protocol):
+        return replace(kind, why_not=why)
+    weighting = _by_header(protocol) if telling is None else _by_words(texts[telling])
+    return replace(kind, **_checked(weighting, text, protocol))
 
 
-def with_agent(modality: str | None, text: str) -> str | None:
-    """For a scan whose header states a contrast agent. Some scanners state it for every series of a study."""
-    if modality != "T1":
-        return modality
-    return T1_OR_T1C if _WITHOUT.search(_SURGERY.sub(" ", text)) else "T1c"
+def _agent(named: bool, denied: bool, protocol: Protocol) -> Agent:
+    if named:
+        return "doubtful" if denied else "named"
+    if protocol.has_agent:
+        return "denied but stated" if denied else "stated"
+    return "denied" if denied else "unmarked"
 
 
-def of_series(protocol: Protocol, folder: str, channels: Sequence[str]) -> str | None:
-    """By its description, or else its folder's name, or else its timing."""
-    for text in (protocol.description, folder):
-        if (named := read_name(text, channels).modality) in set(channels) - set(MODALITIES):
-            return named
-        if not protocol.is_anatomical or _OTHER.search(protocol.description):
-            return None
-        if kinds := {kind for kind, words in _WEIGHTINGS.items() if words.search(text)}:
-            modality = _weighting(text, kinds)
-            break
-    else:
-        modality = _by_timing(protocol)
-    if modality == "T2" and protocol.echo < 40:  # The first echo of two, which shows proton density.
-        return None
-    in_folder = read_name(folder, channels).modality == "T1c"
-    stated = protocol.has_agent or names_agent(protocol.description) or in_folder
-    return with_agent(modality, protocol.description) if stated else modality
+def _never(text: str, protocol: Protocol) -> str | None:
+    if not protocol.is_mr:
+        return "no MR image"
+    if words.LABELS.search(text):
+        return "a label map"
+    by_words = (why for why, pattern in words.NEVER.items() if pattern.search(text))
+    return next(by_words, None) or next((why for why, each in _NEVER_BY_TYPE.items() if each & protocol.types), None)
 
 
-def _weighting(text: str, kinds: set[str]) -> str | None:
-    t1 = bool(kinds & {"T1", "T1c"})
-    if _OTHER.search(text) or _LABELS.search(text) or (t1 and "T2" in kinds):
-        return None
-    if not t1:
-        return "FLAIR" if "FLAIR" in kinds else "T2"
+def _by_words(text: str) -> str | None:
+    found = {name: match.start() for name, pattern in words.WEIGHTINGS.items() if (match := pattern.search(text))}
+    t1 = min((found[name] for name in ("T1", "T1c") if name in found), default=None)
+    if t1 is None:
+        return "FLAIR" if "FLAIR" in found else "T2"
     # A "T1 FLAIR" is a T1. But in flair_to_t1, the T1 is only the space.
-    if (flair := _WEIGHTINGS["FLAIR"].search(text)) and not any(
-        _WEIGHTINGS[kind].search(text[: flair.start()]) for kind in ("T1", "T1c")
-    ):
-        return None
-    return with_agent("T1", text) if "T1c" in kinds or names_agent(text) else "T1"
+    return None if "T2" in found or found.get("FLAIR", t1) < t1 else "T1"
 
 
-def _by_timing(protocol: Protocol) -> str | None:
+def _by_header(protocol: Protocol) -> str | None:
     echo, repetition, inversion = protocol.echo, protocol.repetition, protocol.inversion
     if "EP" in protocol.sequence:
         return None
+    if typed := next((name for word, name in _BY_TYPE.items() if word in protocol.types), None):
+        return "FLAIR" if typed == "T2" and inversion > _LEAST_FLAIR_INVERSION else typed
     if echo > 60 and repetition > 1500:
-        return "FLAIR" if inversion > 1400 else None if inversion > 0 else "T2"
-    if echo < 30 and (350 <= inversion <= 1400 or ("SE" in protocol.sequence and repetition < 900)):
+        return "FLAIR" if inversion > _LEAST_FLAIR_INVERSION else None if inversion > 0 else "T2"
+    if echo < 30 and (350 <= inversion <= _LEAST_FLAIR_INVERSION or ("SE" in protocol.sequence and repetition < 900)):
         return "T1"
     return None
+
+
+def _checked(weighting: str | None, text: str, protocol: Protocol) -> dict[str, Any]:
+    """Scans that share a contrast's word, and are something else."""
+    if weighting == "T2" and (words.GRADIENT_ECHO.search(text) or protocol.sequence.split() == ["GR"]):
+        return {"why_not": "a T2* or susceptibility scan"}
+    if weighting == "T2" and protocol.echo < _LEAST_T2_ECHO:
+        return {"why_not": "a short echo, which shows proton density"}
+    if weighting == "T2" and protocol.inversion > _LEAST_FLAIR_INVERSION:
+        return {"weighting": "FLAIR"}
+    if weighting == "FLAIR" and 350 <= protocol.inversion <= _LEAST_FLAIR_INVERSION and protocol.echo < _LEAST_T2_ECHO:
+        return {"weighting": "T1"}
+    if weighting in ("T2", "FLAIR") and (words.NOT_FLAIR.search(text) or 50 < protocol.inversion < 350):
+        return {"why_not": "an inversion that suppresses fat or white matter"}
+    return {"weighting": weighting}

@@ -4,214 +4,143 @@ import hashlib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from os.path import commonpath
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from nnunet_joint import archives
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json
-from nnunet_joint.folders import folded, visible_files
-from nnunet_joint.imaging import dicom
-from nnunet_joint.imaging.bids import BidsName
-from nnunet_joint.imaging.formats import without_ending
-from nnunet_joint.intake import contrasts
-from nnunet_joint.intake.cases import Case, Input, check_name, damaged_file
+from nnunet_joint.folders import Listing, folded, list_files
+from nnunet_joint.imaging.dicom.series import find_series
+from nnunet_joint.imaging.formats import not_read, without_ending
+from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.intake import words
+from nnunet_joint.intake.cases import OVERRIDE, Case, Intake, check_name
+from nnunet_joint.intake.choosing import choose
+from nnunet_joint.intake.contrasts import Kind
+from nnunet_joint.intake.found import Found, Place, place_of
+from nnunet_joint.intake.images import ImageFinder
+from nnunet_joint.intake.sidecars import Sidecars
+from nnunet_joint.intake.visits import find_visits
 
 RUN_FILE = "run.json"
 """With a folder `cases` beside it, it marks a folder of our results, which holds no input."""
 
-_CHANNEL = re.compile(r"(.+)_(0\d{3})")
-_NO_CASE = {"anat", "nifti", "nii", "dicom", "dcm", "scans", "images", "mri"}
-_OVERRIDE = "or name the scans with --assign FILE.csv"
+_Groups = dict[tuple[Place, str], list[Found]]
 
 
-@dataclass(frozen=True)
-class _Found:
-    """A scan belongs to the case of its `place`, a path inside the folder, and of the `label` in its own name."""
-
-    place: tuple[str, ...]
-    label: str
-    input: Input
-    modality: str | None = None
-    fault: str | None = None
-
-
-def find_cases(folder: Path, channels: Sequence[str]) -> list[Case]:
+def find_cases(folder: Path, channels: Sequence[str]) -> Intake:
     """Every case in and below a folder, sorted by name. A case that cannot be predicted has a `fault`."""
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Give the folder that holds the scans.")
+    listing = _listing(folder)
+    files, unread = listing.files, dict.fromkeys(listing.unpacked, "its files lie unpacked in the folder")
+    survey = find_series(path for path in files if not without_ending(path.name))
+    unread |= not_read(files) | dict.fromkeys(survey.without_pixels, "a DICOM object without pixels")
+    for series in survey.series:
+        unread |= dict.fromkeys(series.passed_over, "a phase image, reference image or copy inside a series")
+    finder = ImageFinder(folder, channels, Sidecars(files), unread)
+    scans = [
+        *finder.find([path for path in files if without_ending(path.name)]),
+        *find_visits(folder, survey, channels),
+    ]
+    for path, error in listing.refused.items():
+        scans.append(Found(Input(path), Kind(None), place_of(path.relative_to(folder).parts, channels)).failing(error))
+    groups = _by_visit(_by_label(_with_owners(scans)))
+    labels = Counter(label for _, label in groups)
+    named: dict[str, list[tuple[str, list[Found]]]] = {}
+    for (place, label), group in groups.items():
+        own = min((found.label for found in group if folded(found.label) == label), default="")
+        parts = (
+            [own] if label and labels[label] == 1 else [*place, *([] if label in folded("_".join(place)) else [own])]
+        )
+        name = "_".join(parts) or re.sub(r"\.zip$", "", folder.resolve().name, flags=re.IGNORECASE)
+        named.setdefault(folded(name), []).append((unicodedata.normalize("NFC", name), group))
+    return Intake(folder, [_case(each, channels) for _, each in sorted(named.items())], unread)
+
+
+def _listing(folder: Path) -> Listing:
+    if not (folder.is_dir() or archives.is_archive(folder) or (archives.is_packed(folder) and archives.exists(folder))):
+        raise InputError(f"{folder} is not a folder. Give the folder or the zip archive that holds the scans.")
     try:
-        files = list(visible_files(folder))
+        listing = list_files(folder)
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read ({error.strerror}). Check its permissions.") from None
-    results = {path.parent for path in files if path.name == RUN_FILE and path.with_name("cases").is_dir()}
-    files = [path for path in files if results.isdisjoint(path.parents)]
-    images = [path for path in files if without_ending(path.name)]
-    others = [path for path in files if not without_ending(path.name)]
-    groups: dict[tuple[tuple[str, ...], str], list[_Found]] = {}
-    for found in (*_with_owners(list(_images(folder, images, channels))), *_series(folder, others, channels)):
+    results = {
+        path.parent for path in listing.files if path.name == RUN_FILE and archives.exists(path.with_name("cases"))
+    }
+    if not results:
+        return listing
+    return replace(listing, files=[path for path in listing.files if results.isdisjoint(path.parents)])
+
+
+def _with_owners(scans: Sequence[Found]) -> Iterator[Found]:
+    """Give each scan that we cannot use to the case that it lies with. If there is none, it is a case with no T1."""
+    labels: dict[Place, dict[str, str]] = {}
+    for found in scans:
+        if found.kind.weighting or found.fault:
+            labels.setdefault(found.place, {})[folded(found.label)] = found.label
+    for found in scans:
+        known, label = labels.get(found.place, {}), folded(found.label)
+        if label not in known:
+            starts = (label[: gap.start()] for gap in reversed([*re.finditer(r"^|[-_ .]", label)]))
+            owner = next((start for start in starts if start in known), None)
+            if owner is not None or (found.place and len(known) < 2):
+                found = replace(found, label=known[owner] if owner is not None else next(iter(known.values()), ""))
+        yield found
+
+
+def _by_label(scans: Iterable[Found]) -> _Groups:
+    groups: _Groups = {}
+    for found in scans:
         groups.setdefault((found.place, folded(found.label)), []).append(found)
     for place, _ in [key for key in groups if key[0] and not key[1]]:
         if (place, folded(place[-1])) in groups:  # p07/flair.nii belongs with p07/p07_t1.nii.
             groups[place, folded(place[-1])] += groups.pop((place, ""))
-    labels = Counter(label for _, label in groups)
-    named: dict[str, list[tuple[str, list[_Found]]]] = {}
+    return groups
+
+
+def _by_visit(groups: _Groups) -> _Groups:
+    """Scans that are marked as of several visits or people become several cases, each with its mark in its label."""
+    result: _Groups = {}
     for (place, label), group in groups.items():
-        own = group[0].label
-        parts = (
-            [own] if label and labels[label] == 1 else [*place, *([] if label in folded("_".join(place)) else [own])]
-        )
-        name = unicodedata.normalize("NFC", "_".join(parts) or folder.resolve().name)
-        named.setdefault(folded(name), []).append((name, group))
-    return [_case(each, channels) for _, each in sorted(named.items())]
-
-
-def _case(namesakes: Sequence[tuple[str, Sequence[_Found]]], channels: Sequence[str]) -> Case:
-    (name, group), *others = namesakes
-    candidates = {each: [found.input for found in group if found.modality == each] for each in channels}
-    faults = [found.fault for found in group if found.fault]
-    if others:
-        paths = f"{group[0].input.path} and {others[0][1][0].input.path}"
-        faults.append(f"{paths} give two cases the same name. Rename one, {_OVERRIDE}.")
-    faults += [
-        f"{found.input.path} may be a T1 with or without contrast agent. Rename it, {_OVERRIDE}."
-        for found in group
-        if found.modality == contrasts.T1_OR_T1C and {"T1", "T1c"} & set(channels)
-    ]
-    faults += [
-        f"{' and '.join(str(each.path) for each in inputs)} could each be the {modality}. Keep one, {_OVERRIDE}."
-        for modality, inputs in candidates.items()
-        if len(inputs) > 1
-    ]
-    if not candidates[channels[0]]:
-        faults.append(
-            f"{group[0].input.path} has no {channels[0]} beside it that its name or header shows as one. "
-            f"Add CASE_{channels[0]}.nii.gz, {_OVERRIDE}."
-        )
-    try:
-        check_name(name, str(group[0].input.path))
-    except InputError as error:
-        name = "case-" + hashlib.sha256(name.encode(errors="surrogateescape")).hexdigest()[:8]
-        faults.insert(0, str(error))
-    inputs = {modality: found[0] for modality, found in candidates.items() if len(found) == 1}
-    unused = [found.input for found in group if found.input not in inputs.values()]
-    return Case(name, inputs, faults[0] if faults else None, unused)
-
-
-def _images(folder: Path, images: Sequence[Path], channels: Sequence[str]) -> Iterator[_Found]:
-    stems = {path: unicodedata.normalize("NFC", without_ending(path.name) or "") for path in images}
-    numbered = Counter((path.parent, match[1]) for path, stem in stems.items() if (match := _CHANNEL.fullmatch(stem)))
-    below = {path: {part.lower() for part in path.relative_to(folder).parts[:-1]} for path in images}
-    has_raw_bids = any(BidsName.of(stem) and "derivatives" not in below[path] for path, stem in stems.items())
-    for path, stem in stems.items():
-        if contrasts.is_labels(stem) or (has_raw_bids and below[path] & {"derivatives", "sourcedata"}):
+        marks = sorted({folded(found.mark) for found in group if found.kind.weighting or found.fault})
+        spelt = {folded(found.mark): found.mark for found in group}
+        # One mark is no part of the name, unless nothing else names the case and it is more than dcm2niix's date.
+        if len(marks) < 2 and (place or label or not marks or re.fullmatch(r"\d{14}", marks[0])):
+            result.setdefault((place, label), []).extend(group)
             continue
-        place = _place(path.parent.relative_to(folder).parts, channels)
-        bids = BidsName.of(stem)
-        if match := _CHANNEL.fullmatch(stem):
-            yield _numbered(path, place, match[1], int(match[2]), numbered[path.parent, match[1]] == 1, channels)
-        elif bids and (bids.modality or below[path] & {"anat", "func", "dwi", "fmap", "perf", "pet"}):
-            if not below[path] & {"func", "fmap", "perf", "pet"}:
-                root = place[: place.index(bids.subject)] if bids.subject in place else place
-                yield _Found(root, bids.case, Input(path), _bids_modality(path, stem, bids, channels))
-        else:
-            # A subject's own name, such as T2_study_07, says nothing of the contrast.
-            owner = next((part for part in place[::-1] if re.match(rf"{re.escape(part)}[-_ .]", stem, re.I)), "")
-            reading = contrasts.read_name(stem[len(owner) :].lstrip("-_ ."), channels)
-            if reading == contrasts.Reading(None) and _is_contrast(path.parent.name, channels):
-                reading = contrasts.read_name(path.parent.name, channels)
-            label = "_".join(filter(None, (owner, reading.before or ("" if place else reading.after))))
-            modality = _with_sidecar(path, stem, reading.modality)
-            yield _Found(place, label if modality else stem, Input(path), modality)
+        for found in group:
+            mark = spelt[folded(found.mark) if folded(found.mark) in spelt.keys() & marks else marks[0]]
+            names_visit = not label and place and words.VISIT.fullmatch(mark)
+            own = "_".join(filter(None, (place[-1] if names_visit else found.label or label, mark)))
+            result.setdefault((place, folded(own)), []).append(replace(found, label=own))
+    return result
 
 
-def _numbered(
-    path: Path, place: tuple[str, ...], case: str, index: int, alone: bool, channels: Sequence[str]
-) -> _Found:
-    """nnU-Net's naming."""
-    if index >= len(channels):
-        listed = ", ".join(f"_{number:04d} for {name}" for number, name in enumerate(channels))
-        return _Found(place, case, Input(path), fault=f"{path} names a channel that the model lacks. Use {listed}.")
-    reading = contrasts.read_name(case, channels)
-    if alone and not reading.after and reading.modality not in (None, channels[index]):
-        fault = f"{path} is a {reading.modality} by its name, and a {channels[index]} by its number. Rename it."
-        return _Found(place, case, Input(path), fault=fault)
-    return _Found(place, case, Input(path), channels[index])
-
-
-def _bids_modality(path: Path, stem: str, name: BidsName, channels: Sequence[str]) -> str | None:
-    modality = name.modality
-    if modality is None and "part" not in name.entities:
-        modality = contrasts.read_name(name.suffix, channels).modality
-    described = " ".join(name.entities.get(key, "") for key in ("acq", "rec", "desc", "ce"))
-    if modality in ("T1", "T1c") and (modality == "T1c" or contrasts.names_agent(described)):
-        return contrasts.with_agent("T1", described)
-    return _with_sidecar(path, stem, modality)
-
-
-def _with_sidecar(path: Path, stem: str, modality: str | None) -> str | None:
-    """dcm2niix and BIDS keep the header's contrast agent in a JSON file beside the image."""
-    sidecar = path.with_name(f"{stem}.json")
-    if modality != "T1" or not sidecar.is_file():
-        return modality
+def _case(namesakes: Sequence[tuple[str, Sequence[Found]]], channels: Sequence[str]) -> Case:
+    (name, group), *others = namesakes
+    case, first = choose(name, [found for _, each in namesakes for found in each], channels), group[0].input.path
+    fault = _strangers(group)
+    if others:
+        fault = f"{first} and {others[0][1][0].input.path} give two cases the same name. Rename one, {OVERRIDE}."
+    if fault:
+        unused = [(each, "may belong to another case") for each in case.scans]
+        case = Case(name, {}, fault, unused=unused, undecided=list(case.inputs))
     try:
-        content = dict(read_json(sidecar))
-    except (TypeError, ValueError):
-        return contrasts.T1_OR_T1C
-    agents = (str(content.get(key) or "") for key in ("ContrastBolusAgent", "ContrastBolusIngredient"))
-    stated = any(map(dicom.is_agent, agents)) or contrasts.names_agent(str(content.get("SeriesDescription") or ""))
-    return contrasts.with_agent(modality, stem) if stated else modality
+        check_name(name, str(first))
+    except InputError as error:
+        safe = "case-" + hashlib.sha256(name.encode(errors="surrogateescape")).hexdigest()[:8]
+        return replace(case, name=safe, fault=str(error))
+    return case
 
 
-def _is_contrast(name: str, channels: Sequence[str]) -> bool:
-    reading = contrasts.read_name(name, channels)
-    return bool(reading.modality and not reading.before and not reading.after)
-
-
-def _place(parts: Sequence[str], channels: Sequence[str]) -> tuple[str, ...]:
-    """Without folders such as anat and T1, which do not tell cases apart."""
-    return tuple(part for part in parts if part.lower() not in _NO_CASE and not _is_contrast(part, channels))
-
-
-def _with_owners(scans: Sequence[_Found]) -> Iterator[_Found]:
-    """Give each scan of unknown contrast to the case that it lies with. If there is none, it is a case with no T1."""
-    labels: dict[tuple[str, ...], set[str]] = {}
-    for found in scans:
-        if found.modality or found.fault:
-            labels.setdefault(found.place, set()).add(found.label)
-    for found in scans:
-        known = labels.get(found.place, set())
-        if found.label not in known:
-            owners = [each for each in known if not each or re.match(rf"{re.escape(each)}[-_ .]", found.label)]
-            if owners or (found.place and len(known) < 2):
-                found = replace(found, label=max(owners or known, key=len, default=""))
-        yield found
-
-
-def _series(folder: Path, files: Sequence[Path], channels: Sequence[str]) -> Iterator[_Found]:
-    """A study is a case. It is named by the first folder that holds no other, and never by its header."""
-    series, damaged = dicom.find_series(files)
-    homes = {each: Path(commonpath([path.parent for path in each.files])) for each in series}
-    sharing = Counter(parent for each in series for parent in {homes[each], *homes[each].parents})
-    studies: dict[str, list[dicom.Series]] = {}
-    for each in series:
-        studies.setdefault(each.study, []).append(each)
-    for study, members in studies.items():
-        home = Path(commonpath([homes[each] for each in members]))
-        parts = home.relative_to(folder).parts
-        depths = (n for n in range(1, len(parts) + 1) if sharing[folder.joinpath(*parts[:n])] == len(members))
-        depth = next(depths, None if parts or len(studies) > 1 else 0)
-        place = _place(parts[:depth], channels)
-        if depth is None or (not place and len(studies) > 1):
-            place = (*place, "study-" + hashlib.sha256(study.encode()).hexdigest()[:8])
-        for each in members:
-            modality = contrasts.of_series(each.protocol, homes[each].name, channels)
-            folders = {path.parent for path in each.files}
-            # A file without a readable header may be the series' first or last slice, which would leave no gap.
-            lost = [path for path in damaged if path.parent in folders and modality in channels]
-            given = Input(homes[each] if sharing[homes[each]] == 1 else each.files[0], tuple(each.files))
-            yield _Found(place, "", given, modality, str(damaged_file(lost[0])) if lost else None)
-    with_series = {path.parent for each in series for path in each.files}
-    for parent, path in {path.parent: path for path in damaged if path.parent not in with_series}.items():
-        yield _Found(_place(parent.relative_to(folder).parts, channels), "", Input(path), fault=str(damaged_file(path)))
+def _strangers(group: Sequence[Found]) -> str | None:
+    """A fault if headers show that the scans of one name are of two people or visits."""
+    usable = [found for found in group if found.kind.weighting]
+    for stated in zip(*((*found.identity, found.visit) for found in usable), strict=True):
+        paths = [*{value: found.input.path for value, found in zip(stated, usable, strict=True) if value}.values()]
+        if len(paths) > 1:
+            return (
+                f"{paths[0]} and {paths[1]} are of two visits or two people by their headers. "
+                f"Give each a folder of its own, {OVERRIDE}."
+            )
+    return None

@@ -2,7 +2,9 @@
 
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
@@ -11,18 +13,24 @@ from typing import TYPE_CHECKING, Any
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import read_json, remove_partial, write_json
+from nnunet_joint.folders import folded
+from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.intake.cases import Case
+from nnunet_joint.intake.cases import Case, Intake
 from nnunet_joint.intake.discovery import RUN_FILE
 from nnunet_joint.parsing import without_version
 from nnunet_joint.results.colour_tables import write_colour_tables
 from nnunet_joint.results.one_case import Extras, Prepared, recorded_inputs, segment
-from nnunet_joint.results.records import FORMAT_VERSION, Record, case_folder, read_record, write_record
+from nnunet_joint.results.records import Choice, Record, case_folder, read_record, write_record
 from nnunet_joint.results.report import write_report, write_volumes
+from nnunet_joint.results.unread import update_unread
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine
+
+FORMAT_VERSION = 1
+"""Of run.json."""
 
 _OWN_FILES = ("volumes.csv", "report.html", "dataset.json", "cases", "colours")
 
@@ -84,9 +92,19 @@ class Results:
         record = read_record(self.folder, case)
         return record if record and (record.case, record.model) == (case, self.fingerprint) else None
 
-    def predict(self, case: Case, prepare: Callable[[Case], Prepared], engine: "Engine", extras: Extras) -> Record:
+    def predict(
+        self, case: Case, prepare: Callable[[Case], Prepared], engine: "Engine", extras: Extras, found_in: Path | None
+    ) -> Record:
         """A case that fails leaves a record of why, and no earlier result."""
-        record = Record(case.name, self.fingerprint, case.fault, versions=self.versions)
+        record = Record(
+            case.name,
+            self.fingerprint,
+            case.fault,
+            flags=tuple(self._replacing(case)),
+            versions=self.versions,
+            choices=tuple(Choice(str(each.path.absolute()), modality, why) for each, modality, why in case.choices),
+            folder=str(found_in.absolute()) if found_in else None,
+        )
         with self._writing():
             self._remove(case.name)
             try:
@@ -97,8 +115,9 @@ class Results:
             except OSError:
                 raise
             except Exception as error:  # One odd scan must not stop a cohort.
-                # Its text may quote a header, so it goes to the terminal alone.
-                print(f"{case.name}: {type(error).__name__}: {error}", file=sys.stderr)
+                # Its text may quote a header, so only the place is told.
+                origin = traceback.extract_tb(error.__traceback__)[-1]
+                print(f"{case.name}: {type(error).__name__} in {origin.filename}:{origin.lineno}", file=sys.stderr)
                 where = next(iter(case.inputs.values())).path
                 cause = "Memory ran out" if "memory" in repr(error).lower() else f"{type(error).__name__} was raised"
                 record = replace(record, error=f"{cause} on {where} or a scan beside it. Check that it shows a brain.")
@@ -109,15 +128,43 @@ class Results:
             write_record(self.folder, record)
         return record
 
-    def summarise(self, cases: Sequence[str]) -> None:
-        """Write the table and the report from the records that there are."""
-        records = [
-            self.record(name) or Record(name, self.fingerprint, "Not done yet. Run the command again.")
-            for name in cases
-        ]
+    def summarise(self, intake: Intake) -> None:
+        """Write the tables and the report from the records that there are, those of earlier batches too."""
+        own = {
+            case.name: self.record(case.name)
+            or Record(case.name, self.fingerprint, "Not done yet. Run the command again.")
+            for case in intake.cases
+        }
+        scans = {(each.path, each.sha256) for record in own.values() for each in record.inputs.values()}
+
+        def still_counts(record: Record) -> bool:
+            """Not if its scans are another case's now, or it failed and has since left the folder."""
+            if record.error:
+                return record.folder not in (None, str(intake.folder.absolute()))
+            return scans.isdisjoint((each.path, each.sha256) for each in record.inputs.values())
+
         with self._writing():
+            others = (self.record(path.name) for path in (self.folder / "cases").iterdir() if path.name not in own)
+            records = [*own.values(), *(record for record in others if record and still_counts(record))]
+            records.sort(key=lambda record: folded(record.case))
+            unread = update_unread(self.folder, intake)
             write_volumes(self.folder / "volumes.csv", records, self.model.dataset)
-            write_report(self.folder, records, self.model.dataset, self.description, self.versions)
+            write_report(self.folder, records, unread, self.model.dataset, self.description, self.versions)
+
+    def _replacing(self, case: Case) -> Iterator[Flag]:
+        """A later batch may use a name again, for another visit or person."""
+        earlier = self.record(case.name)
+        if earlier is None or earlier.error or not (paths := [Path(each.path) for each in earlier.inputs.values()]):
+            return
+        if {path.resolve() for path in paths}.isdisjoint(each.path.resolve() for each in case.scans):
+            with suppress(InputError):
+                if {each.sha256 for each in earlier.inputs.values()} & {
+                    e.sha256 for e in recorded_inputs(case).values()
+                }:
+                    return
+            text = f"It replaces a result of this name that was made from {paths[0]}. To keep both, rename one."
+            warnings.warn(f"{case.name}: {text}", stacklevel=1)
+            yield Flag("warning", text)
 
     def _from_dicom(self, case: Case) -> bool:
         return bool(case.inputs[self.model.dataset.channels[0]].series)

@@ -1,19 +1,25 @@
 """A label map as a DICOM Segmentation of the series that it was made from."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
 import highdicom
 import numpy as np
+from pydicom import Dataset, FileMetaDataset
+from pydicom.config import RAISE
 from pydicom.sr.coding import Code
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
+from pydicom.valuerep import DA, STR_VR, DSfloat, validate_value
 
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import written_atomically
-from nnunet_joint.imaging import dicom
-from nnunet_joint.intake.cases import Input
+from nnunet_joint.imaging.dicom.headers import Frame, quietly, read_header
+from nnunet_joint.imaging.inputs import Input
 
 _CATEGORIES = {
     "tissue": Code("91723000", "SCT", "Anatomical Structure"),
@@ -32,25 +38,28 @@ _TYPES = {
 # The standard lets these be empty, and anonymisers often remove them.
 _MAY_BE_EMPTY = (
     *("PatientID", "PatientName", "PatientBirthDate", "PatientSex"),
-    *("AccessionNumber", "StudyID", "StudyDate", "StudyTime"),
+    *("AccessionNumber", "StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName", "PositionReferenceIndicator"),
 )
+# Of the attributes that describe the patient, the study and the image.
+_GROUPS = (0x0008, 0x0010, 0x0012, 0x0020, 0x0028)
+_ALLOWED = {"PatientSex": ("M", "F", "O", ""), "PatientIdentityRemoved": ("YES", "NO")}
 
 
 def write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: JointDataset) -> None:
     """`labels` lie on the grid of the series. A segment's number is its label."""
-    stack = dicom.stack_of(source.series, source.path)
-    headers = [dicom.read_header(file) for file in stack.files]
-    if not headers[0].get("FrameOfReferenceUID"):
-        raise InputError(f"{source.path} has no FrameOfReferenceUID, which a DICOM-SEG needs. Export it with one.")
-    with dicom.quietly():
-        for header in headers:
-            for keyword in _MAY_BE_EMPTY:
-                header.setdefault(keyword, "")
-            if "PixelSpacing" in header and not header.get("SliceThickness"):
-                header.SliceThickness = f"{stack.grid.spacing_mm[2]:.6g}"
+    assert source.series
+    frames, grid = source.series.stack(source.path)
+    with quietly():
+        headers = {file: _valid(read_header(file)[0]) for file in source.series.files}
+        first = headers[frames[0].path]
+        for keyword in ("FrameOfReferenceUID", "StudyInstanceUID", "SOPInstanceUID"):
+            if not first.get(keyword):
+                raise InputError(f"{source.path} has no valid {keyword}, which a DICOM-SEG needs. Export it with one.")
+        # highdicom wants one file, or one frame in each, and all of one geometry. So it gets each frame as an image.
+        images = [_as_image(headers[frame.path], frame, float(grid.spacing_mm[2])) for frame in frames]
         segmentation = highdicom.seg.Segmentation(
-            source_images=headers,
-            pixel_array=np.ascontiguousarray(labels.T[np.argsort(stack.order)]),
+            source_images=images,
+            pixel_array=np.ascontiguousarray(labels.T),
             segmentation_type="BINARY",
             segment_descriptions=_segments(dataset),
             series_instance_uid=highdicom.UID(),
@@ -62,10 +71,82 @@ def write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: J
             software_versions=version("nnunet-joint"),
             device_serial_number="0",
             series_description="Tissue and lesions, for research use",
+            content_creator_name="nnunet-joint",
             specific_character_set="ISO_IR 192",
         )
+        sources = {
+            image.SOPInstanceUID: (headers[frame.path], frame) for image, frame in zip(images, frames, strict=True)
+        }
+        _refer_to(sources, segmentation)
         with written_atomically(path) as temporary:
             segmentation.save_as(temporary)
+
+
+def _valid(header: Dataset) -> Dataset:
+    """Its public attributes, without those that an anonymiser has masked against the standard."""
+    kept = Dataset()
+    for tag in (tag for tag in header.keys() if not tag.is_private and tag.group in _GROUPS):  # noqa: SIM118
+        with suppress(Exception):
+            element = header[tag]
+            if element.VR == "SQ":
+                kept.add_new(tag, "SQ", [item for item in map(_valid, element.value) if len(item)])
+                continue
+            for value in element.value if element.VM > 1 else [element.value] * element.VM:
+                validate_value(element.VR, str(value) if element.VR in STR_VR else value, RAISE)
+                if element.VR == "DA":
+                    DA(value)
+            if element.keyword not in _ALLOWED or element.value in _ALLOWED[element.keyword]:
+                kept.add(element)
+    return kept
+
+
+def _as_image(header: Dataset, frame: Frame, thickness_mm: float) -> Dataset:
+    image = Dataset()
+    for keyword in _MAY_BE_EMPTY:
+        setattr(image, keyword, "")
+    image.update(header)
+    image.file_meta = FileMetaDataset()
+    image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    numbers = [DSfloat(value, auto_format=True) for value in (*frame.position, *frame.layout[:8], thickness_mm)]
+    own = {
+        "SOPClassUID": MRImageStorage,
+        "SOPInstanceUID": highdicom.UID(),
+        "ImagePositionPatient": numbers[:3],
+        "ImageOrientationPatient": numbers[3:9],
+        "PixelSpacing": numbers[9:11],
+        "SliceThickness": numbers[11],
+        "Columns": int(frame.layout[8]),
+        "Rows": int(frame.layout[9]),
+    }
+    for keyword in (*own, "NumberOfFrames", "SpacingBetweenSlices"):
+        image.pop(keyword, None)  # The element is the header's too.
+    for keyword, value in own.items():
+        setattr(image, keyword, value)
+    return image
+
+
+def _refer_to(sources: Mapping[str, tuple[Dataset, Frame]], segmentation: Dataset) -> None:
+    """Put the real files and frames in place of the images that stood for them."""
+
+    def redirect(item: Dataset) -> Dataset:
+        header, _ = sources[item.ReferencedSOPInstanceUID]
+        item.ReferencedSOPClassUID, item.ReferencedSOPInstanceUID = header.SOPClassUID, header.SOPInstanceUID
+        return item
+
+    for groups in segmentation.PerFrameFunctionalGroupsSequence:
+        for derivation in groups.DerivationImageSequence:
+            # highdicom may share one item among a slice's segments.
+            for item in (each for each in derivation.SourceImageSequence if each.ReferencedSOPInstanceUID in sources):
+                header, frame = sources[item.ReferencedSOPInstanceUID]
+                if int(header.get("NumberOfFrames") or 1) > 1:
+                    item.ReferencedFrameNumber = frame.index + 1
+                redirect(item)
+    for holder, keyword in (
+        (segmentation, "SourceImageSequence"),
+        (segmentation.ReferencedSeriesSequence[0], "ReferencedInstanceSequence"),
+    ):
+        items = (redirect(copy.deepcopy(item)) for item in holder[keyword].value)
+        holder[keyword].value = list({item.ReferencedSOPInstanceUID: item for item in items}.values())
 
 
 def _segments(dataset: JointDataset) -> Sequence[highdicom.seg.SegmentDescription]:

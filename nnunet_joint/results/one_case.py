@@ -1,6 +1,6 @@
 """From one case's scans to its files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,17 +10,22 @@ import numpy as np
 
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.errors import collected_cautions
+from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.evaluation.slices import PLANES, View, focus_of, save_picture
-from nnunet_joint.imaging.harmonise import USING_PYTORCH, Harmonised, Step, harmonise
+from nnunet_joint.imaging.flags import NOTES, Flag
+from nnunet_joint.imaging.harmonise import USING_PYTORCH
+from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.imaging.nifti import write_image
+from nnunet_joint.imaging.preparation import Preparation, prepare_scan
 from nnunet_joint.imaging.scan import Scan
 from nnunet_joint.intake.cases import Case, digest
-from nnunet_joint.results.flags import input_flags, result_flags
-from nnunet_joint.results.records import Flag, InputRecord, Record, case_folder
+from nnunet_joint.results.flags import result_flags
+from nnunet_joint.results.records import InputRecord, Record, case_folder
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine, Prediction
+
+FAILED_EXTRA = "failed extra"
 
 _EDGE = 360
 
@@ -52,7 +57,8 @@ class Prepared:
     """A case as the network can take it, and the doubts so far."""
 
     inputs: Mapping[str, InputRecord]
-    harmonised: Harmonised
+    preparation: Preparation
+    straightened: Scan
     flags: tuple[Flag, ...]
 
 
@@ -64,59 +70,72 @@ def prepare(case: Case, dataset: JointDataset) -> Prepared:
     inputs = recorded_inputs(case)
     with collected_cautions() as cautions:
         volumes = {dataset.channels.index(modality): each.read() for modality, each in case.inputs.items()}
-        harmonised = harmonise(volumes, _steps(dataset))
-    flags = (*input_flags(volumes, harmonised, dataset.channels), *(Flag("warning", text) for text in cautions))
-    return Prepared(inputs, harmonised, flags)
+    preparation = prepare_scan(volumes, dataset.channels, dataset.steps)
+    doubts = (*(Flag("enhanced T1", text) for text in case.doubts), *(Flag("warning", text) for text in cautions))
+    return Prepared(inputs, preparation, preparation.straightened(), (*doubts, *preparation.flags))
 
 
 def segment(
     case: Case, ready: Prepared, started: Record, engine: "Engine", dataset: JointDataset, output: Path, extras: Extras
 ) -> Record:
     """Write a case's label map, pictures and extras. Returns `started` with the results."""
-    channels, prepared = dataset.channels, ready.harmonised
+    channels, scan, done = dataset.channels, ready.preparation.scan, ready.preparation.done
     with USING_PYTORCH, collected_cautions() as cautions:
-        prediction = engine.predict(prepared.scan, case.name)
-    flags = (*ready.flags, *(Flag("warning", text) for text in cautions))
-    scan, labels, uncertainty = prepared.scan, prediction.labels(), prediction.uncertainty()
+        prediction = engine.predict(ready.straightened, case.name)
+    if ready.straightened is not scan:
+        prediction = prediction.onto(scan, ready.preparation.turn)
+        done = (*done, f"turned by {ready.preparation.tilt_degrees:.0f}° for the network")
+    labels, uncertainty = prediction.labels(), prediction.uncertainty()
     volumes_ml, doubt = _volumes_ml(labels, scan, dataset), float(uncertainty[scan.brain].mean())
     modalities = tuple(channels[channel] for channel in sorted(scan.images))
 
     folder, shared = case_folder(output, case.name), case.inputs[channels[0]]
     folder.mkdir(parents=True, exist_ok=True)
-    _draw(folder, scan, labels, channels.index(lesion_modality(modalities)), dataset)
-    if extras.probabilities:
-        write_image(folder / "probabilities.nii.gz", _probabilities(prediction), scan.grid)
-    if extras.uncertainty:
-        write_image(folder / "uncertainty.nii.gz", uncertainty, scan.grid)
-    if extras.dicom_seg and shared.series:
-        from nnunet_joint.results.dicom_seg import write_segmentation  # Slow to import.
-
-        write_segmentation(folder / "segmentation.dcm", labels, shared, dataset)
     write_image(output / f"{case.name}.nii.gz", labels, scan.grid)
+    _draw(folder, scan, labels, channels.index(lesion_modality(modalities)), dataset)
+    writers = {
+        "probabilities.nii.gz": lambda path: write_image(path, _probabilities(prediction), scan.grid),
+        "uncertainty.nii.gz": lambda path: write_image(path, uncertainty, scan.grid),
+        "segmentation.dcm": lambda path: _write_segmentation(path, labels, shared, dataset),
+    }
+    failures = [_failure_of(writers[name], folder / name) for name in extras.names(bool(shared.series))]
+    flags = (
+        *ready.flags,
+        *result_flags(volumes_ml, doubt, scan, dataset),
+        *(Flag("warning", text) for text in cautions),
+        *(Flag(FAILED_EXTRA, text) for text in failures if text),
+        *started.flags,
+    )
     return replace(
         started,
         inputs=ready.inputs,
         modalities=modalities,
-        preparation=_described(prepared, channels),
+        preparation=done,
         volumes_ml=volumes_ml,
         lesion_count=int(cc3d.connected_components(np.isin(labels, dataset.labels_of("lesion")), return_N=True)[1]),
         uncertainty=doubt,
-        flags=(*result_flags(volumes_ml, doubt, scan, dataset), *flags),
+        flags=tuple(sorted(flags, key=lambda flag: flag.kind in NOTES)),
         files=(f"{case.name}.nii.gz", *(path.relative_to(output).as_posix() for path in sorted(folder.iterdir()))),
     )
 
 
-def _steps(dataset: JointDataset) -> list[Step]:
-    wanted: Mapping[Step, bool] = {"strip": not dataset.has_skull, "register": True, "n4": dataset.is_debiased}
-    return [step for step, is_wanted in wanted.items() if is_wanted]
+def _failure_of(write: Callable[[Path], None], path: Path) -> str | None:
+    """Whatever stops an extra, the label map stays."""
+    try:
+        write(path)
+    except InputError as error:
+        return f"{path.name} is not written: {error}"
+    except OSError as error:
+        return f"{path.name} is not written ({error.strerror}). Make room, and run the command again."
+    except Exception as error:  # Its text may quote a header.
+        return f"{path.name} is not written, as {type(error).__name__} was raised. Export the series again."
+    return None
 
 
-def _described(prepared: Harmonised, channels: tuple[str, ...]) -> tuple[str, ...]:
-    return (
-        *(["skull removed"] if prepared.stripped else []),
-        *(f"{channels[c]} moved by {prepared.motions[c].distance_mm:.1f} mm" for c in prepared.moved),
-        *(f"bias of {channels[c]} corrected" for c in prepared.debiased),
-    )
+def _write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: JointDataset) -> None:
+    from nnunet_joint.results.dicom_seg import write_segmentation  # Slow to import.
+
+    write_segmentation(path, labels, source, dataset)
 
 
 def _volumes_ml(labels: np.ndarray, scan: Scan, dataset: JointDataset) -> dict[str, float]:

@@ -6,17 +6,20 @@ from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.files import read_json, write_json
+from nnunet_joint.imaging.flags import NOTES, Flag
 from nnunet_joint.parsing import parse, without_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks `choices` and `folder`."""
 
 
 @dataclass(frozen=True)
-class Flag:
-    """A reason to look at a case twice."""
+class Choice:
+    """One of a case's scans, the modality that it was taken as if any, and why."""
 
-    kind: str
-    text: str
+    path: str
+    modality: str | None
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,9 @@ class Record:
         preparation: What was done to the scans first, in words.
         lesion_count: The connected pieces of all lesion classes together. Voxels that touch at a corner are connected.
         uncertainty: The mean, over the brain, of one minus the likeliest class's probability.
+        flags: With the notes among them.
         files: What was written, relative to the folder of results.
+        folder: The one in which the case was found.
     """
 
     case: str
@@ -50,6 +55,17 @@ class Record:
     flags: tuple[Flag, ...] = ()
     files: tuple[str, ...] = ()
     versions: Mapping[str, str] = field(default_factory=dict)
+    choices: tuple[Choice, ...] = ()
+    folder: str | None = None
+
+    @property
+    def doubts(self) -> list[Flag]:
+        """The flags that are no mere notes."""
+        return [flag for flag in self.flags if flag.kind not in NOTES]
+
+    @property
+    def notes(self) -> list[Flag]:
+        return [flag for flag in self.flags if flag.kind in NOTES]
 
 
 def case_folder(output: Path, case: str) -> Path:

@@ -11,8 +11,7 @@ from nnunet_joint.results.one_case import lesion_modality
 from nnunet_joint.results.records import Record, case_folder
 from nnunet_joint.tables import write_table
 
-# A doubt about the result counts for more than a known limit of the scans, which a whole cohort may share.
-_MILD = ("thick slices", "missing modalities")
+_MOST_UNREAD = 200
 
 
 def write_volumes(path: Path, records: Sequence[Record], dataset: JointDataset) -> None:
@@ -34,6 +33,7 @@ def write_volumes(path: Path, records: Sequence[Record], dataset: JointDataset) 
 def write_report(
     folder: Path,
     records: Sequence[Record],
+    unread: Mapping[str, str],
     dataset: JointDataset,
     model: Mapping[str, Any],
     versions: Mapping[str, str],
@@ -47,7 +47,9 @@ def write_report(
         "report.html",
         records=sorted(records, key=lambda record: -_doubt(record)),
         doubt=_doubt,
-        mild=_MILD,
+        unread=list(unread.items())[:_MOST_UNREAD],
+        unread_count=len(unread),
+        shortened=_shortened,
         dataset=dataset,
         legend=legend_of(dataset.class_names),
         planes={plane: sides[::-1] for plane, (_, sides) in PLANES.items()},
@@ -59,4 +61,10 @@ def write_report(
 
 
 def _doubt(record: Record) -> int:
-    return 1000 if record.error else sum(1 if flag.kind in _MILD else 10 for flag in record.flags)
+    return 1000 if record.error else 10 * len(record.doubts) + len(record.notes)
+
+
+def _shortened(path: str, record: Record) -> Path:
+    """From the folder that was given, or else by its name."""
+    real = Path(path)
+    return real.relative_to(record.folder) if record.folder and real.is_relative_to(record.folder) else Path(real.name)

@@ -13,8 +13,8 @@ from support import dataset_json
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.grid import LPS_TO_RAS, Grid, resample
+from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.imaging.itk import affine_of, from_itk
-from nnunet_joint.intake.cases import Input
 from nnunet_joint.results.dicom_seg import write_segmentation
 
 

@@ -5,7 +5,7 @@ import pytest
 from dicom_files import write_series
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.intake.assignments import cases_in
+from nnunet_joint.intake.assignments import take_in
 
 CHANNELS = ("T1", "T1c", "T2", "FLAIR")
 
@@ -20,7 +20,7 @@ def found(folder, table=None, channels=CHANNELS):
     """Each case's fault, or else the names of its scans by modality."""
     return {
         case.name: case.fault or {key: each.path.name.removesuffix(".nii.gz") for key, each in case.inputs.items()}
-        for case in cases_in(folder, table, channels)
+        for case in take_in(folder, table, channels).cases
     }
 
 
@@ -41,7 +41,7 @@ NAMES = {
 def test_contrast_from_a_files_name_and_from_a_series_description(tmp_path, modality, name):
     touch(tmp_path, f"a/{name}", f"b/b_{name}", "a/zz", "b/zz")
     series(tmp_path / "c" / "1", name)
-    cases = cases_in(tmp_path, None, CHANNELS)
+    cases = take_in(tmp_path, None, CHANNELS).cases
     assert [(case.name, list(case.inputs)) for case in cases] == [(n, [modality] if modality else []) for n in "abc"]
 
 

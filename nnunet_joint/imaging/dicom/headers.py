@@ -1,0 +1,281 @@
+"""One DICOM file: what its header says of the study, the contrast and each frame, and its pixels."""
+
+import gzip
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pydicom
+from pydicom.filereader import read_partial
+
+from nnunet_joint import archives
+from nnunet_joint.errors import InputError
+
+ENDINGS = tuple(ending + packed for packed in (".gz", "") for ending in (".dcm", ".ima", ".dicom"))
+MAX_BYTES = 2**32
+"""Of one file after gzip. DICOM's own lengths have 32 bits."""
+
+_PIXEL_TAGS = (0x7FE00008, 0x7FE00009, 0x7FE00010)
+_NO_AGENT = {"", "no", "none", "n", "0", "na", "n/a", "nil", "native"}
+# What a frame shows, from the most useful on: as image types, Philips' types, and GE's private numbers say it.
+_COMPONENTS = {
+    "magnitude": {"MAGNITUDE", "M", "IP", "IN_PHASE"},
+    "water": {"W", "WATER"},
+    "real": {"REAL", "R"},
+    "other": {"PHASE", "P", "PHASE MAP", "IMAGINARY", "I", "FAT", "F", "OP", "OUT_OF_PHASE", "OPP_PHASE"},
+}
+_GE_COMPONENTS = {1: "PHASE", 2: "REAL", 3: "IMAGINARY"}
+COMPONENTS = tuple(_COMPONENTS)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What a header, or the JSON file made of it, says of a scan. Times are in milliseconds, and NaN if not stated.
+
+    Attributes:
+        types: The values of the image type, and the contrast that an enhanced header states.
+        clock: When it was taken, as digits that sort in time. Empty if not stated.
+    """
+
+    description: str = ""
+    is_mr: bool = True
+    types: frozenset[str] = frozenset()
+    has_agent: bool = False
+    sequence: str = ""
+    echo: float = math.nan
+    repetition: float = math.nan
+    inversion: float = math.nan
+    number: int | None = None
+    clock: str = ""
+
+
+@dataclass(frozen=True)
+class Study:
+    """What tells one visit from another. None of it may reach a result. What is masked or missing is empty."""
+
+    uid: str
+    patient: tuple[str, str, str]
+    date: str
+    description: str
+    minute: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """One slice. `layout` holds the directions of its rows and columns, their spacings, and the counts of both."""
+
+    path: Path
+    index: int
+    instance: str
+    position: tuple[float, ...]
+    layout: tuple[float, ...]
+    echo: float
+    component: str
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """The DICOM libraries' warnings quote header values, such as names."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        with quietly():
+            yield
+    except InputError:
+        raise
+    except Exception:  # Parsing a damaged file can raise anything, and its text may quote the header.
+        raise damaged(path) from None
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged or ends early. Export its series again, or move the file out.")
+
+
+def is_agent(text: str) -> bool:
+    return text.strip().lower() not in _NO_AGENT
+
+
+def is_dicom(path: Path) -> bool:
+    if path.name.upper().removesuffix(".GZ") in ("DICOMDIR", "DIRFILE") or not archives.is_file(path):
+        return False
+    if path.name.lower().endswith(ENDINGS):
+        return True
+    try:
+        with _opened(path) as file:
+            start = file.read(132)
+    except Exception:
+        return False
+    # An old file has no preamble, and begins with the character set or the image type.
+    return start[128:] == b"DICM" or start[:4] in (b"\x08\x00\x05\x00", b"\x08\x00\x08\x00", b"\x08\x00\x00\x00")
+
+
+def read_header(path: Path) -> tuple[pydicom.Dataset, bool]:
+    """The header, and whether pixels follow it."""
+    reached = []
+
+    def at_pixels(tag: int, *_: object) -> bool:
+        reached.append(tag in _PIXEL_TAGS)
+        return reached[-1]
+
+    with reading(path), _opened(path) as file:
+        header = read_partial(file, at_pixels, force=True)  # type: ignore[arg-type]
+    return header, any(reached)
+
+
+def is_image(header: pydicom.Dataset) -> bool:
+    """Whether its class promises pixels. Reports, raw data and vendors' private objects have none."""
+    kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
+    # A UID that was cut short is the start of an image's.
+    return not kind or "Image Storage" in kind.name or pydicom.uid.MRImageStorage.startswith(kind)
+
+
+def study_of(header: pydicom.Dataset) -> Study:
+    def text(keyword: str, pattern: str = r".*[^\W_].*") -> str:
+        value = str(header.get(keyword) or "").strip()
+        return value if re.fullmatch(pattern, value) else ""
+
+    time = text("StudyTime", r"\d{4}.*")
+    return Study(
+        text("StudyInstanceUID"),
+        (text("PatientID"), text("PatientName"), text("PatientBirthDate", r"\d{8}")),
+        text("StudyDate", r"[12]\d{7}"),
+        text("StudyDescription").casefold(),
+        60 * int(time[:2]) + int(time[2:4]) if time else None,
+    )
+
+
+def protocol_of(header: pydicom.Dataset) -> Protocol:
+    def stated(group: str, keyword: str) -> float:
+        return _time(_value(header, 0, group, keyword))
+
+    inversions = stated("", "InversionTime"), stated("MRModifierSequence", "InversionTimes")
+    moments = (
+        _text(header, "AcquisitionDateTime"),
+        _text(header, "AcquisitionDate") + _text(header, "AcquisitionTime"),
+    )
+    contrast = _value(header, 0, "MRImageFrameTypeSequence", "AcquisitionContrast")
+    number = _text(header, "SeriesNumber")
+    return Protocol(
+        description=_text(header, "SeriesDescription") or _text(header, "ProtocolName"),
+        is_mr=header.get("Modality") == "MR",
+        types=frozenset((*_words(header.get("ImageType")), *_words(contrast), *_siemens_types(header))),
+        has_agent=is_agent(_text(header, "ContrastBolusAgent")) or bool(header.get("ContrastBolusAgentSequence")),
+        sequence=" ".join(_words(header.get("ScanningSequence"))),
+        echo=_echo(header, 0),
+        repetition=stated("MRTimingAndRelatedParametersSequence", "RepetitionTime"),
+        inversion=next((each for each in inversions if each > 0), math.nan),
+        number=int(number) if number.isdecimal() else None,
+        clock=next((each[:14] for each in moments if re.match(r"\d{14}|\d{6}(\.|$)", each)), ""),
+    )
+
+
+def frames_of(header: pydicom.Dataset, path: Path) -> Iterator[Frame]:
+    """Those that state where they lie. Screen shots and some reference images do not."""
+    instance = str(header.get("SOPInstanceUID") or path)
+    count = int(header.get("NumberOfFrames") or 1)
+    for index in range(min(count, len(header.get("PerFrameFunctionalGroupsSequence") or [0]))):
+        position, directions, spacings = (_value(header, index, *each) for each in _GEOMETRY)
+        if position and directions and spacings:
+            layout = tuple(map(float, (*directions, *spacings, header.Columns, header.Rows)))
+            if (len(position), len(layout)) != (3, 10) or not np.isfinite([*position, *layout]).all():
+                raise damaged(path)
+            place = tuple(map(float, position))
+            yield Frame(path, index, instance, place, layout, _echo(header, index), _component(header, index))
+
+
+def read_pixels(path: Path) -> list[np.ndarray]:
+    """Each frame as (row, column) in float32, with its own scale applied."""
+    with reading(path):
+        with _opened(path) as file:
+            content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError(f"{path} holds more than the limit, {MAX_BYTES:,} bytes. Export one 3D series.")
+        image = pydicom.dcmread(BytesIO(content), force=True)
+        if image.PhotometricInterpretation != "MONOCHROME2":
+            raise InputError(f"{path} holds a colour or inverted picture. Export the original series.")
+        if "TransferSyntaxUID" not in image.file_meta:  # An old file without a preamble.
+            image.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+        frames = []
+        for index, stored in enumerate(image.pixel_array.reshape(-1, image.Rows, image.Columns)):
+            slope, intercept = (
+                _value(image, index, "PixelValueTransformationSequence", name)
+                for name in ("RescaleSlope", "RescaleIntercept")
+            )
+            frames.append(stored.astype(np.float32) * np.float32(slope or 1) + np.float32(intercept or 0))
+        return frames
+
+
+_GEOMETRY = (
+    ("PlanePositionSequence", "ImagePositionPatient"),
+    ("PlaneOrientationSequence", "ImageOrientationPatient"),
+    ("PixelMeasuresSequence", "PixelSpacing"),
+)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    with archives.open_file(path) as file:
+        packed = file.read(3) == b"\x1f\x8b\x08"
+        file.seek(0)
+        yield gzip.GzipFile(fileobj=file) if packed else file  # type: ignore[misc]
+
+
+def _value(header: pydicom.Dataset, frame: int, group: str, keyword: str) -> Any:
+    """An attribute of a frame. An enhanced file keeps it in a functional group: the frame's own, or a shared one."""
+    for tag, index in ((0x52009230, frame), (0x52009229, 0)):
+        if group and tag in header and header[tag].value:
+            items = header[tag][index].get(group)
+            if items and keyword in items[0]:
+                return items[0].get(keyword)
+    return header.get(keyword)
+
+
+def _text(header: pydicom.Dataset, keyword: str) -> str:
+    with suppress(ValueError):  # A number that an anonymiser has masked.
+        return "" if (value := header.get(keyword)) is None else str(value).strip()
+    return ""
+
+
+def _words(value: Any) -> list[str]:
+    if isinstance(value, bytes):  # A private element in a file that states no types.
+        value = value.decode("ascii", "replace").split("\\")
+    return [str(word).strip(" \0").upper() for word in ([value] if isinstance(value, str) else value or [])]
+
+
+def _time(value: Any) -> float:
+    return float(value) if isinstance(value, int | float) and value > 0 else math.nan
+
+
+def _echo(header: pydicom.Dataset, frame: int) -> float:
+    return _time(_value(header, frame, "MREchoSequence", "EffectiveEchoTime") or header.get("EchoTime"))
+
+
+def _component(header: pydicom.Dataset, frame: int) -> str:
+    group = "MRImageFrameTypeSequence"
+    words = {*_words(_value(header, frame, group, "FrameType") or header.get("ImageType"))[2:]}
+    words.update(_words(_value(header, frame, group, "ComplexImageComponent")))
+    if 0x0043102F in header and _text(header, "Manufacturer").upper().startswith("GE"):
+        value = header[0x0043102F].value
+        words.add(_GE_COMPONENTS.get(int.from_bytes(value, "little") if isinstance(value, bytes) else value, ""))
+    return next((name for name in reversed(COMPONENTS) if words & _COMPONENTS[name]), COMPONENTS[0])
+
+
+def _siemens_types(header: pydicom.Dataset) -> list[str]:
+    """From XA on, Siemens marks a normalised image only in a private copy of the image type."""
+    holders = [header, *(header.get("PerFrameFunctionalGroupsSequence") or [])[:1]]
+    with suppress(KeyError, IndexError, TypeError):
+        holders.append(holders[-1][0x002111FE][0])
+    found = (each[0x00211175].value for each in holders if isinstance(each, pydicom.Dataset) and 0x00211175 in each)
+    return [word for value in found for word in _words(value) if word == "NORM"]

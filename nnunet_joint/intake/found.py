@@ -1,0 +1,64 @@
+"""A scan that was found in a folder, before it is given to a case."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.intake import words
+from nnunet_joint.intake.contrasts import Kind
+
+Place = tuple[str, ...]
+
+NO_CASE = {"anat", "nifti", "nii", "dicom", "dcm", "scans", "images", "mri"}
+"""Names of folders that do not tell cases apart."""
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """
+    Attributes:
+        place, label: It belongs to the case of this path inside the folder, and of this part of its own name.
+        mark: A visit or person in its name. Scans whose marks differ are never one case.
+        rest: What else in its name is no known word. Scans that differ in it may be two people's, so none is preferred.
+        number, run, clock, echo: Its series' number, its run in BIDS, when it was taken, and its echo, where known.
+        identity: The patient and the day, as far as its JSON file states them.
+        visit: Equal for the DICOM series of one visit.
+        fault: Fails its case.
+        note: Adds to the reason for taking it.
+    """
+
+    input: Input
+    kind: Kind
+    place: Place = ()
+    label: str = ""
+    mark: str = ""
+    rest: str = ""
+    number: int | None = None
+    run: int | None = None
+    clock: str = ""
+    echo: float = 0
+    identity: tuple[str, str] = ("", "")
+    visit: str = ""
+    fault: str | None = None
+    note: str = ""
+
+    def unusable(self, why: str) -> "Found":
+        return replace(self, kind=replace(self.kind, weighting=None, why_not=why))
+
+    def failing(self, error: InputError | str) -> "Found":
+        return replace(self.unusable("it cannot be used as it is"), fault=str(error))
+
+
+def place_of(parts: Sequence[str], channels: Sequence[str]) -> Place:
+    """Without folders such as anat and T1. An archive counts as the folder of its name, which it often holds."""
+    place: list[str] = []
+    for before, part in zip(("", *parts), parts, strict=False):
+        name = part[:-4] if part.lower().endswith(".zip") else part
+        if (
+            name.lower() not in NO_CASE
+            and not words.is_contrast(name, channels)
+            and before.lower() != f"{name}.zip".lower()
+        ):
+            place.append(name)
+    return tuple(place)
