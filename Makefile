@@ -3,13 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: browser demo test
+.PHONY: browser demo test validator
 
 demo: $(VENV)/installed
 	rm -rf build/demo
 	$(BIN)/nnUNetJoint_demo -o build/demo
 
-test: $(VENV)/installed browser
+test: $(VENV)/installed browser validator
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -19,6 +19,10 @@ test: $(VENV)/installed browser
 APT := $(if $(filter 0,$(shell id -u)),,sudo) apt-get --quiet --yes
 browser:
 	command -v chromedriver || { $(APT) update && $(APT) install --no-install-recommends chromium chromium-driver; }
+
+# It checks the DICOM-SEG.
+validator:
+	command -v dciodvfy || { $(APT) update && $(APT) install --no-install-recommends dicom3tools; }
 
 $(VENV)/installed: pyproject.toml startup_hook.txt
 	$(PYTHON) -m venv $(VENV)

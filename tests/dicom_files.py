@@ -26,7 +26,7 @@ def write_series(folder, voxels, affine, description, *, study=None, enhanced=Fa
     study = generate_uid(entropy_srcs=[study or str(folder.parent)])
     common = {
         **{"PatientName": NAME, "PatientBirthDate": BIRTH_DATE, "PatientID": "4711", "Modality": "MR"},
-        **{"StudyInstanceUID": study, "FrameOfReferenceUID": study, "SeriesInstanceUID": generate_uid()},
+        **{"StudyInstanceUID": study, "FrameOfReferenceUID": f"{study[:-2]}.1", "SeriesInstanceUID": generate_uid()},
         **{"SeriesDescription": description, "Rows": voxels.shape[1], "Columns": voxels.shape[0]},
         **{"SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2", "PixelRepresentation": 1},
         **{"BitsAllocated": 16, "BitsStored": 16, "HighBit": 15, **tags},

@@ -109,7 +109,9 @@ def whole_steps(source: Grid, target: Grid) -> np.ndarray | None:
     return whole if np.abs((mapping - whole) @ corners).max() < _TOLERANCE else None
 
 
-def resample(voxels: np.ndarray, source: Grid, target: Grid, *, labels: bool = False, cubic: bool = False) -> np.ndarray:
+def resample(
+    voxels: np.ndarray, source: Grid, target: Grid, *, labels: bool = False, cubic: bool = False
+) -> np.ndarray:
     """Align by header: linearly, by `cubic` splines, or by nearest neighbour for labels. The uncovered becomes 0.
 
     Voxels are copied exactly where the grids differ only by cropping, padding, flips or axis order.

@@ -61,7 +61,9 @@ class Preparation:
         upright = grid.around(scan.brain, spacing_mm, 4 * spacing_mm)
         cover = resample(scan.brain.astype(np.float32), grid, upright)
         brain = cover >= 0.5
-        images = {c: resample(image, grid, upright, cubic=True) * brain / cover.clip(0.5) for c, image in scan.images.items()}
+        images = {
+            c: resample(image, grid, upright, cubic=True) * brain / cover.clip(0.5) for c, image in scan.images.items()
+        }
         return Scan(images, brain, upright)
 
 
@@ -75,9 +77,9 @@ def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: 
     with collected_cautions() as cautions:
         harmonised = harmonise(mended, steps, lenient=True)
     scan = harmonised.scan
-    unfit = dict(_unfit(harmonised, channels))
-    scan = replace(scan, images={channel: image for channel, image in scan.images.items() if channel not in unfit})
-    flags = [*unfit.values(), *(Flag("warning", text) for text in cautions)]
+    unfit = list(_unfit(harmonised, channels))
+    scan = replace(scan, images={c: image for c, image in scan.images.items() if c not in dict(unfit)})
+    flags = [*(flag for _, flag in unfit), *(Flag("warning", text) for text in cautions)]
     # The template has no skull.
     fit = None if "strip" not in steps and has_skull(scan.images[0], scan.grid) else fit_template(scan)
     appearance = Appearance(scan, fit) if fit else None
@@ -86,7 +88,9 @@ def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: 
         flags += contrast_flags(appearance, channels)
     done += _described(harmonised, scan, channels)
     flags += _notes({channels[c]: volumes[c].grid for c in scan.images}, channels)
-    return Preparation(scan, tuple(done), tuple(flags), _better_axes(scan.grid, fit.rotation) if fit and fit.is_sure else None)
+    return Preparation(
+        scan, tuple(done), tuple(flags), _better_axes(scan.grid, fit.rotation) if fit and fit.is_sure else None
+    )
 
 
 def _axes(grid: Grid) -> np.ndarray:
@@ -106,12 +110,16 @@ def _better_axes(grid: Grid, head: np.ndarray) -> np.ndarray | None:
     return None if np.array_equal(near, _axes(grid)) else near
 
 
-def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[int, Flag]]:
+def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[int | None, Flag]]:
+    """Each flag with the channel to leave out, if any."""
     scan = harmonised.scan
     for channel, motion in harmonised.motions.items():
         if channel in scan.images and not motion.is_sharp:
-            text = f"The {channels[channel]} matches the {channels[0]} poorly, so it is left out."
-            yield channel, Flag("poor registration", f"{text} Check that both show this patient.")
+            text = (
+                f"The {channels[channel]} matches the {channels[0]} poorly{', so it is left out' * motion.has_failed}."
+            )
+            flag = Flag("poor registration", f"{text} Check that both show this patient.")
+            yield (channel if motion.has_failed else None), flag
     sample = np.flatnonzero(scan.brain)[::23]
     values = {channel: image[np.unravel_index(sample, image.shape)] for channel, image in scan.images.items()}
     for first, second in combinations(sorted(channel for channel in values if np.ptp(values[channel])), 2):

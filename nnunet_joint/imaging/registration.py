@@ -17,9 +17,9 @@ from nnunet_joint.imaging.scan import coarse_copy
 _SPACING_MM, _PADDING_MM = 2.5, 10.0
 _BINS = 32
 _MOST_DESCENTS = 4
-
-LEAST_SHARPNESS = 0.28
-"""14 pairs of BraTS scans of one patient had 0.37 or more, and 14 pairs of two patients 0.22 or less."""
+# Of 96 pairs of BraTS scans of one patient, 94 had 0.33 or more and none under 0.22. Of 32 pairs of two patients, 28 had
+# under 0.28.
+_LEAST_SHARPNESS, _NO_SHARPNESS = 0.28, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,11 @@ class Motion:
 
     @property
     def is_sharp(self) -> bool:
-        return self.sharpness >= LEAST_SHARPNESS
+        return self.sharpness >= _LEAST_SHARPNESS
+
+    @property
+    def has_failed(self) -> bool:
+        return self.sharpness < _NO_SHARPNESS
 
 
 def register(fixed: Volume, brain: np.ndarray, others: Mapping[int, Volume]) -> dict[int, Motion]:

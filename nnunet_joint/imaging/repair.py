@@ -27,9 +27,13 @@ def repairs(voxels: np.ndarray, grid: Grid) -> Iterator[tuple[np.ndarray, str]]:
 def unwrapped(voxels: np.ndarray) -> np.ndarray | None:
     """Unsigned 16-bit values that were read as signed, or the reverse. The right reading is the smoother one."""
     low, high = float(voxels.min()), float(voxels.max())
-    if low < 0 < high and abs(high + low) < 0.2 * high:
-        is_whole = 2**14 < high < 2**15 and low == round(low)
-        other = voxels + (voxels < 0) * np.float32(2**16 if is_whole else high - low)
+    if low < -(2**14) and 2**14 < high < 2**15 and low == round(low):
+        other = voxels + (voxels < 0) * np.float32(2**16)
+        # Thin, bright vessels are rough either way. But no scan has large negative values without small ones.
+        if np.mean(voxels[voxels < 0] > low / 4) < 0.01:
+            return other
+    elif low < 0 < high and abs(high + low) < 0.2 * high:  # The same, under a scale factor.
+        other = voxels + (voxels < 0) * np.float32(high - low)
     elif low >= 0 and 0.9 * 2**16 < high < 2**16:
         other = voxels - (voxels >= 2**15) * np.float32(2**16)
     else:

@@ -41,7 +41,8 @@ def write_assignment(path: Path, intake: Intake, channels: Sequence[str]) -> Pat
         # A row without scans would skip its case.
         return _UNDECIDED * (modality in case.undecided or (modality == channels[0] and not case.inputs))
 
-    rows = ([case.name, *(cell(case, each) for each in channels), case.fault] for case in intake.cases)
+    rows = [[case.name, *(cell(case, each) for each in channels), case.fault] for case in intake.cases]
+    rows += [[name, *[""] * len(channels), "Skipped."] for name in intake.skipped]
     text, kept = as_csv(["case", *channels, "remarks"], rows), None
     if path.exists() and path.read_bytes() != text.encode(errors="backslashreplace"):
         kept = next(each for n in count(1) if not (each := path.with_suffix(f".{n}.csv")).exists())
@@ -90,7 +91,8 @@ def _assigned(intake: Intake, table: Path, channels: Sequence[str]) -> Intake:
     listed = {each.first_file.resolve() for case in cases for each in case.scans}
     unread = {path: why for path, why in intake.unread.items() if path.resolve() not in listed}
     lost = (each.path for case in intake.cases for each in case.scans if each.first_file.resolve() not in listed)
-    return Intake(folder, cases, unread | dict.fromkeys(lost, "left out by the table of --assign"))
+    skipped = [found[name].name for name, case in given.items() if case is None]
+    return Intake(folder, cases, unread | dict.fromkeys(lost, "left out by the table of --assign"), skipped)
 
 
 def _case(
@@ -125,7 +127,10 @@ def _with_reasons(case: Case, found: Case | None) -> Case:
         for name, each in found.inputs.items()
         if name in case.inputs and case.inputs[name].identity == each.identity
     ]
-    choices = [(each, why if modality is None else "left out by the user") for each, modality, why in found.choices]
+    choices = [
+        (each, why if not (modality or found.undecided) else "left out by the user")
+        for each, modality, why in found.choices
+    ]
     return replace(
         case,
         reasons={name: found.reasons[name] for name in same},

@@ -46,11 +46,17 @@ class Case:
 
 @dataclass(frozen=True)
 class Intake:
-    """What a folder holds. `unread` gives the reason for each file that may hold a scan and belongs to no case."""
+    """What a folder holds.
+
+    Attributes:
+        unread: The reason for each file that may hold a scan and belongs to no case.
+        skipped: The cases that the user wants left out.
+    """
 
     folder: Path
     cases: Sequence[Case]
     unread: Mapping[Path, str]
+    skipped: Sequence[str] = ()
 
 
 def check_name(name: str, where: str) -> None:

@@ -117,7 +117,11 @@ def _without_first(scans: Sequence[Found], left: dict[Found, str], modality: str
 def _best(rivals: Sequence[_Candidate]) -> tuple[list[_Candidate], list[str], dict[_Candidate, str]]:
     """Those that no rule sets apart, the rules that spoke for them, and what spoke against each of the others."""
     best, merits, beaten = list(rivals), list[str](), dict[_Candidate, str]()
-    if len({each.found.rest.casefold() for each in rivals if not each.found.input.series}) > 1:
+    files = [each.found for each in rivals if not each.found.input.series]
+    # They may be two people's: files with other words in their names, or a series and a file that is of no series.
+    if len({found.rest.casefold() for found in files}) > 1 or (
+        len(files) < len(rivals) and any(found.number is None for found in files)
+    ):
         return best, merits, beaten
     for rule in (*_RULES, *_last_resorts(rivals)):
         if len(best) > 1:

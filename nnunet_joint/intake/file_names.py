@@ -93,7 +93,7 @@ class NameReader:
             for path, match in matches.items():
                 label = shared
                 # An anonymiser gave two people one date.
-                if max(heads.values()) > 1 and (found := self._cut(match["head"])):
+                if (not shared or max(heads.values()) > 1) and (found := self._cut(match["head"])):
                     label = found[0].before
                 description = match["head"][len(label) :] + match["tail"]
                 names[path] = Name(

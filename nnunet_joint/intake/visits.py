@@ -66,7 +66,7 @@ def _visits(series: Sequence[Series], folder: Path) -> list[list[Series]]:
         studies.setdefault(each.study, []).append(each)
     days: dict[object, list[Study]] = {}
     for study, members in studies.items():
-        is_known = study.date and not all(_NOBODY.fullmatch(each) for each in study.patient[:2])
+        is_known = study.date and not all(_NOBODY.fullmatch(each.strip("^")) for each in study.patient[:2])
         inside = "/".join(members[0].files[0].relative_to(folder).parts[:-1])
         marks = [match[0].casefold() for match in words.NAMED_VISIT.finditer(inside)]
         days.setdefault((study.patient, study.date, study.description, *marks) if is_known else study, []).append(study)

@@ -5,14 +5,16 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import highdicom
 import numpy as np
 from pydicom import Dataset, FileMetaDataset
 from pydicom.config import RAISE
+from pydicom.datadict import dictionary_VR
 from pydicom.sr.coding import Code
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
-from pydicom.valuerep import DA, STR_VR, DSfloat, validate_value
+from pydicom.valuerep import DA, DSfloat, validate_value
 
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
@@ -35,14 +37,16 @@ _TYPES = {
     "necrosis": Code("6574001", "SCT", "Necrosis"),
     "oedema": Code("79654002", "SCT", "Edema"),
 }
-# The standard lets these be empty, and anonymisers often remove them.
+# All that is copied of the patient and the study. The standard lets these be empty, and anonymisers often mask them.
 _MAY_BE_EMPTY = (
-    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex"),
-    *("AccessionNumber", "StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName", "PositionReferenceIndicator"),
+    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "PositionReferenceIndicator"),
+    *("AccessionNumber", "StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
 )
-# Of the attributes that describe the patient, the study and the image.
-_GROUPS = (0x0008, 0x0010, 0x0012, 0x0020, 0x0028)
-_ALLOWED = {"PatientSex": ("M", "F", "O", ""), "PatientIdentityRemoved": ("YES", "NO")}
+_OPTIONAL = (
+    *("IssuerOfPatientID", "PatientAge", "StudyDescription"),
+    *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
+)
+_UIDS = ("FrameOfReferenceUID", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID", "SOPClassUID")
 
 
 def write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: JointDataset) -> None:
@@ -50,13 +54,12 @@ def write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: J
     assert source.series
     frames, grid = source.series.stack(source.path)
     with quietly():
-        headers = {file: _valid(read_header(file)[0]) for file in source.series.files}
-        first = headers[frames[0].path]
-        for keyword in ("FrameOfReferenceUID", "StudyInstanceUID", "SOPInstanceUID"):
-            if not first.get(keyword):
-                raise InputError(f"{source.path} has no valid {keyword}, which a DICOM-SEG needs. Export it with one.")
-        # highdicom wants one file, or one frame in each, and all of one geometry. So it gets each frame as an image.
-        images = [_as_image(headers[frame.path], frame, float(grid.spacing_mm[2])) for frame in frames]
+        headers = {file: read_header(file)[0] for file in source.series.files}
+        if lacking := [keyword for keyword in _UIDS for header in headers.values() if not header.get(keyword)]:
+            raise InputError(f"{source.path} has no {lacking[0]}, which a DICOM-SEG needs. Export it with one.")
+        # highdicom reads only some of the ways in which enhanced files keep their geometry, so it gets plain images.
+        shared = _valid_values(headers[frames[0].path])
+        images = [_as_image(shared, frame, float(grid.spacing_mm[2])) for frame in frames]
         segmentation = highdicom.seg.Segmentation(
             source_images=images,
             pixel_array=np.ascontiguousarray(labels.T),
@@ -71,7 +74,7 @@ def write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: J
             software_versions=version("nnunet-joint"),
             device_serial_number="0",
             series_description="Tissue and lesions, for research use",
-            content_creator_name="nnunet-joint",
+            content_creator_name="nnunet-joint^",
             specific_character_set="ISO_IR 192",
         )
         sources = {
@@ -82,45 +85,31 @@ def write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: J
             segmentation.save_as(temporary)
 
 
-def _valid(header: Dataset) -> Dataset:
-    """Its public attributes, without those that an anonymiser has masked against the standard."""
-    kept = Dataset()
-    for tag in (tag for tag in header.keys() if not tag.is_private and tag.group in _GROUPS):  # noqa: SIM118
-        with suppress(Exception):
-            element = header[tag]
-            if element.VR == "SQ":
-                kept.add_new(tag, "SQ", [item for item in map(_valid, element.value) if len(item)])
-                continue
-            for value in element.value if element.VM > 1 else [element.value] * element.VM:
-                validate_value(element.VR, str(value) if element.VR in STR_VR else value, RAISE)
-                if element.VR == "DA":
-                    DA(value)
-            if element.keyword not in _ALLOWED or element.value in _ALLOWED[element.keyword]:
-                kept.add(element)
-    return kept
+def _valid_values(header: Dataset) -> dict[str, Any]:
+    values: dict[str, Any] = dict.fromkeys(_MAY_BE_EMPTY, "")
+    for keyword in (*_MAY_BE_EMPTY, *_OPTIONAL):
+        with suppress(KeyError, ValueError, TypeError):
+            element = header[keyword]
+            validate_value(dictionary_VR(keyword), text := str(element.value), RAISE)
+            if element.VR == "DA":
+                DA(text)
+            if element.VM == 1 and (keyword != "PatientSex" or text in ("M", "F", "O")):
+                values[keyword] = text
+    return values | {keyword: header[keyword].value for keyword in _UIDS}
 
 
-def _as_image(header: Dataset, frame: Frame, thickness_mm: float) -> Dataset:
+def _as_image(shared: Mapping[str, Any], frame: Frame, thickness_mm: float) -> Dataset:
     image = Dataset()
-    for keyword in _MAY_BE_EMPTY:
-        setattr(image, keyword, "")
-    image.update(header)
     image.file_meta = FileMetaDataset()
     image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     numbers = [DSfloat(value, auto_format=True) for value in (*frame.position, *frame.layout[:8], thickness_mm)]
     own = {
-        "SOPClassUID": MRImageStorage,
-        "SOPInstanceUID": highdicom.UID(),
-        "ImagePositionPatient": numbers[:3],
-        "ImageOrientationPatient": numbers[3:9],
-        "PixelSpacing": numbers[9:11],
-        "SliceThickness": numbers[11],
-        "Columns": int(frame.layout[8]),
-        "Rows": int(frame.layout[9]),
+        **{"SOPClassUID": MRImageStorage, "SOPInstanceUID": highdicom.UID(), "Modality": "MR"},
+        **{"ImagePositionPatient": numbers[:3], "ImageOrientationPatient": numbers[3:9]},
+        **{"PixelSpacing": numbers[9:11], "SliceThickness": numbers[11]},
+        **{"Columns": int(frame.layout[8]), "Rows": int(frame.layout[9])},
     }
-    for keyword in (*own, "NumberOfFrames", "SpacingBetweenSlices"):
-        image.pop(keyword, None)  # The element is the header's too.
-    for keyword, value in own.items():
+    for keyword, value in {**shared, **own}.items():
         setattr(image, keyword, value)
     return image
 

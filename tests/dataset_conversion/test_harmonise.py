@@ -1,6 +1,7 @@
 import nibabel
 import numpy as np
 import pytest
+from brains import with_skull
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from support import convert, load, save
@@ -29,13 +30,6 @@ def harmonised(folder, patient, keys, moved=()):
     return dict(zip(patient, (load(folder / ".out" / f"{name}.nii.gz") for name in names), strict=True))
 
 
-def with_skull(image):
-    distance_mm = SPACING_MM * ndimage.distance_transform_edt(image == 0)
-    shells = np.select([distance_mm == 0, distance_mm < 8, distance_mm < 16], [0, 0.1, 1.3], 0.02)
-    noise = np.random.default_rng(0).uniform(0.8, 1.2, image.shape)
-    return (image + shells * noise * np.percentile(image[image > 0], 80)).astype(np.float32)
-
-
 def test_aligned_and_stripped_scans_are_left_as_they_are(patient, tmp_path):
     result = harmonised(tmp_path / "in", patient, 'harmonise = ["strip", "register"]')
     np.testing.assert_array_equal(result["t1"], patient["t1"])
@@ -61,7 +55,7 @@ def test_bias_field_is_removed(patient, tmp_path):
 
 def test_skull_is_warned_of_and_stripped_from_every_modality(patient, tmp_path):
     brain = patient["t1"] > 0
-    heads = patient | {part: with_skull(patient[part]) for part in ("t1", "flair")}
+    heads = patient | {part: with_skull(patient[part], SPACING_MM) for part in ("t1", "flair")}
     controls = '\n[[source]]\nlayout = "neuromorphometrics"\npath = "../controls"'
     with pytest.warns(UserWarning, match="brats2018 has skulls.*Add --harmonise brats2018 strip"):
         harmonised(tmp_path / "as they are", heads, controls)

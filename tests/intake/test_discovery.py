@@ -1,39 +1,19 @@
 import json
 
-import numpy as np
 import pytest
-from dicom_files import write_series
+from exports import CHANNELS, found, series, touch
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake.assignments import take_in
 
-CHANNELS = ("T1", "T1c", "T2", "FLAIR")
-
-
-def touch(folder, *names):
-    for name in names:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / f"{name}.nii.gz").touch()
-
-
-def found(folder, table=None, channels=CHANNELS):
-    """Each case's fault, or else the names of its scans by modality."""
-    return {
-        case.name: case.fault or {key: each.path.name.removesuffix(".nii.gz") for key, each in case.inputs.items()}
-        for case in take_in(folder, table, channels).cases
-    }
-
-
-def series(folder, description, **tags):
-    return write_series(folder, np.ones((2, 2, 3)), np.eye(4), description, **tags)
-
-
 NAMES = {
     "T1": "t1|T1w|t1n|MPRAGE|Sag 3D T1 pre|t1_mprage_sag_p2_iso|Ax T1 FLAIR|T1 without contrast|t1_postop|sT1W_3D_TFE",
-    "T1c": "t1ce|t1c|T1_post|T1+C|Ax T1 +C|t1_mprage_KM|T1-Gd|cT1|post_t1|T1w_contrast|t1 gad|MPRAGE_GADO",
-    "T2": "t2|T2w|t2_tse_tra|Ax T2",
+    "T1c": "t1ce|t1c|T1_post|T1+C|Ax T1 +C|t1_mprage_KM|T1-Gd|cT1|post_t1|T1w_contrast|t1 gad|MPRAGE_GADO|"
+    "+C Ax T1 SPGR|COR T1 FLAIR P0ST|t1vol+gad|T1_FSC",
+    "T2": "t2|T2w|t2_tse_tra|Ax T2|T2Prop|t2_spc_sag_p2_iso",
     "FLAIR": "flair|t2f|T2_FLAIR|t2_tirm_tra_dark-fluid|3D FLAIR|FLAIR post",
-    None: "t1_seg|t2_star|dwi|t1_map|flair_mask|localizer|T2 SWI",
+    None: "t1_seg|t2_star|dwi|t1_map|flair_mask|localizer|T2 SWI|"
+    "Ax T2 GRE|t1_mp2rage_INV1|t1_mp2rage_T1_Images|t1_post_SUB|T2 C-spine|t1_mprage_ph|t2_stir",
 }
 
 
@@ -70,9 +50,10 @@ def test_layouts_side_by_side(tmp_path):
 @pytest.mark.parametrize(
     ("names", "fault"),
     [
-        (["p/p_t1", "p/p_t1_repeat"], "could each be the T1"),
-        (["p/ax_t1", "p/sag_t1"], "could each be the T1"),
-        (["sub-1/anat/sub-1_run-1_T1w", "sub-1/anat/sub-1_run-2_T1w"], "could each be the T1"),
+        (["p/p_t1", "p/p_t1_b"], "could each be the T1"),
+        (["p/ax_t1_smith", "p/sag_t1_jones"], "could each be the T1"),
+        (["p/t1_1", "p/t1_2", "p/flair_1", "p/flair_2"], "could each be the T1"),
+        (["sub-1/anat/sub-1_acq-a_T1w", "sub-1/anat/sub-1_acq-b_T1w"], "could each be the T1"),
         (["p/p_t1ce", "p/p_flair"], "has no T1"),
         (["p07"], "has no T1"),
         (["p07_post_t1"], "with or without contrast"),

@@ -1,4 +1,3 @@
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,28 +8,13 @@ from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.evaluation.slices import View
 from nnunet_joint.imaging.formats import Volume, read_volume
 from nnunet_joint.imaging.grid import Grid
-from nnunet_joint.imaging.harmonise import harmonise
 from nnunet_joint.imaging.scan import as_scan
-from nnunet_joint.results.flags import input_flags, result_flags
+from nnunet_joint.results.flags import result_flags
 
 
 @pytest.fixture
 def t1(tiny_cohort):
     return read_volume(min(tiny_cohort.glob("patients/*_t1.nii.gz")))
-
-
-def test_flags_of_the_scans(t1):
-    def kinds(*volumes):
-        given = dict(enumerate(volumes))
-        return [flag.kind for flag in input_flags(given, harmonise(given, ["register"]), ("T1", "FLAIR"))]
-
-    noise = replace(t1, voxels=(t1.voxels != 0) * np.random.default_rng(0).uniform(1, 2, t1.grid.shape).astype("f4"))
-    half = replace(t1, voxels=t1.voxels[:, :, :14], grid=Grid((*t1.grid.shape[:2], 14), t1.grid.affine))
-    fine = replace(t1, grid=Grid(t1.grid.shape, np.diag([3, 3, 3, 1.0])))
-    assert kinds(t1, t1) == ["thick slices"]
-    assert kinds(fine) == ["missing modalities"]
-    assert "poor registration" in kinds(t1, noise)
-    assert "incomplete brain" in kinds(half)
 
 
 def test_flags_of_the_result(t1):

@@ -9,6 +9,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
+from brains import brain, moved, with_skull
 from dicom_files import BIRTH_DATE, NAME, write_series
 from scipy import ndimage
 from support import CPU_PLANS, TRAINER, Shell, contents, edit_json, load, read_csv, save, sources
@@ -81,12 +82,82 @@ def test_only_the_dicom_seg_knows_the_patient(run):
     assert telling == ["segmentation.dcm"]
 
 
-def test_dry_run_shows_the_assignment_and_writes_nothing(run, tmp_path):
+def test_dry_run_shows_the_assignment_and_writes_its_table(run, tmp_path):
     (tmp_path / "which.csv").write_text("case,T1\ntwins,twins_t1_again.nii.gz\nheadless,\n")
     output = run.shell.run(*run.command, "-o", tmp_path / "out", "--dry-run", "--assign", tmp_path / "which.csv")
     assert "twins\n  T1        twins_t1_again.nii.gz\n" in output
     assert "  T1c       =1+1_t1ce.nii.gz" in output
-    assert not (tmp_path / "out").exists()
+    assert "the only T1c" in output
+    assert "not read, 1 file: a label map\n  =1+1_seg.nii.gz" in output
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["assignment.csv", "unread.csv"]
+    table = tmp_path / "out" / "assignment.csv"
+    edited = table.read_text().replace("ward,", "renamed,")
+    table.write_text(edited)
+    assert "renamed\n" in run.shell.run(*run.command, "-o", table.parent, "--dry-run", "--assign", table)
+    assert table.read_text() == edited
+    run.shell.refuses(*run.command, "-o", table.parent, "--dry-run")
+    assert table.with_suffix(".1.csv").read_text() == edited
+
+
+def test_second_batch_adds_to_the_table_and_says_what_it_replaces(run, tmp_path):
+    def predict(batch, *cases):
+        for case, source in cases:
+            (tmp_path / batch / case).mkdir(parents=True)
+            shutil.copy(source, tmp_path / batch / case / "t1.nii.gz")
+        with run.shell.start(
+            "nnUNetJoint_predict", "-i", tmp_path / batch, "-o", tmp_path / "out", "-m", run.model
+        ) as p:
+            p.communicate()
+        return {row["case"]: row for row in read_csv(tmp_path / "out" / "volumes.csv")}
+
+    other, cut = run.scans / "twins_t1.nii.gz", run.scans / "cut_t1.nii.gz"
+    predict("a", ("p1", run.t1), ("bad", cut))
+    assert list(predict("b", ("p2", other))) == ["bad", "p1", "p2"]
+    assert all(f">{case}</h2>" in (tmp_path / "out" / "report.html").read_text() for case in ("p1", "p2"))
+    shutil.rmtree(tmp_path / "a" / "bad")
+    assert list(predict("a")) == ["p1", "p2"]
+    assert "warning" in predict("c", ("p1", other))["p1"]["flags"]
+
+
+def test_failed_extra_leaves_the_label_map_and_quotes_no_header(run, tmp_path):
+    write_series(tmp_path / "in" / "p", load(run.t1), nibabel.load(run.t1).affine, "T1", FrameOfReferenceUID="")
+    errors = run.shell.refuses(*run.command[:2], tmp_path / "in", "-m", run.model, "-o", tmp_path / "o", "--dicom-seg")
+    assert "segmentation.dcm is not written" in errors
+    assert NAME.split("^")[0] not in errors
+    np.testing.assert_array_equal(load(tmp_path / "o" / "p.nii.gz"), load(run.output / "ward.nii.gz"))
+    (row,) = read_csv(tmp_path / "o" / "volumes.csv")
+    assert "failed extra" in row["flags"]
+    assert not row["error"]
+
+
+def test_zip_archive_gives_the_same_labels_and_leaves_nothing_unpacked(run, tmp_path):
+    archive, scratch = shutil.make_archive(tmp_path / "export", "zip", run.scans, "ward"), tmp_path / "scratch"
+    scratch.mkdir()
+    run.shell.run(*run.command[:2], archive, "-m", run.model, "-o", tmp_path / "o", "--dicom-seg", TMPDIR=str(scratch))
+    np.testing.assert_array_equal(load(tmp_path / "o" / "ward.nii.gz"), load(run.output / "ward.nii.gz"))
+    assert not contents(scratch)
+
+
+def test_both_commands_strip_and_register_a_raw_head_and_keep_its_two_forms(run, tmp_path):
+    images, affine = brain(3)
+    for channel, name, motion in ((0, "T1", np.eye(4)), (3, "FLAIR", moved(20, 12))):
+        image = nibabel.Nifti1Image(with_skull(images[name], 3), None)
+        image.set_sform(motion @ affine, 2)
+        image.set_qform(moved(5, 5) @ affine, 1)
+        nibabel.save(image, tmp_path / f"p_{channel:04d}.nii.gz")
+    model = ("-i", tmp_path, "-m", run.model, "-device", "cpu")
+    stock = ("nnUNetv2_predict_from_modelfolder", *model, "-f", 0, "-npp", 1, "-nps", 1)
+    assert "p_0000.nii.gz: skull removed; FLAIR moved by" in run.shell.run(*stock, "-o", run.shell.root / "stock")
+    run.shell.run("nnUNetJoint_predict", *model, "-o", run.shell.root / "ours")
+    paths = [run.shell.root / folder / "p.nii.gz" for folder in ("stock", "ours")]
+    assert np.mean(load(paths[0]) == load(paths[1])) > 0.999
+    assert not load(paths[0])[ndimage.distance_transform_edt(images["T1"] == 0) > 4].any()
+    t1 = nibabel.load(tmp_path / "p_0000.nii.gz").header
+    for header in (nibabel.load(path).header for path in paths):
+        np.testing.assert_allclose(
+            [header.get_sform(), header.get_qform()], [t1.get_sform(), t1.get_qform()], atol=1e-4
+        )
+        assert (header["sform_code"], header["qform_code"]) == (2, 1)
 
 
 def test_rerun_redoes_only_what_failed_or_changed(run, tmp_path):
@@ -194,7 +265,9 @@ def test_report_in_a_browser(run, browser, tmp_path):
 
     browser.find_element("link text", SCRIPT).click()
     assert texts(".shown h2") == [SCRIPT]
-    assert all(text in texts(".shown")[0] for text in ("No T1c, T2, FLAIR", "T1 7 mm", "Oedema"))
+    assert all(text in texts(".shown")[0] for text in ("No T1c, T2, FLAIR", "T1 7 mm", "Oedema", "the only T1"))
+    assert "thick slices" not in texts(".flag")
+    assert "=1+1_seg.nii.gz" in texts("#unread")[0]
     assert texts(".shown .slice span")[:6] == list("RLRLAP")
     decode = "return Promise.all([...document.querySelectorAll('.shown img')].map(i => i.decode().then(() => i.width)))"
     assert len([width for width in browser.execute_script(decode) if width]) == 12
