@@ -72,7 +72,7 @@ def studies(table: Path, folder: Path) -> Iterator[str]:
 
 
 def descriptions(table: Path, folder: Path) -> Iterator[str]:
-    rows, wrong, missed = rows_of(table), [], []
+    rows, wrong, missed = rows_of(table), list[str](), list[str]()
     for number, row in enumerate(rows):
         stated = {"RepetitionTime": "TR", "EchoTime": "TE", "InversionTime": "TI", "ContrastBolusAgent": "agent"}
         tags = {keyword: row[column] for keyword, column in stated.items() if row[column]}

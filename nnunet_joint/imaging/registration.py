@@ -17,8 +17,8 @@ from nnunet_joint.imaging.scan import coarse_copy
 _SPACING_MM, _PADDING_MM = 2.5, 10.0
 _BINS = 32
 _MOST_DESCENTS = 4
-# Of 96 pairs of BraTS scans of one patient, 94 had 0.33 or more and none under 0.22. Of 32 pairs of two patients, 28 had
-# under 0.28.
+# Of 96 pairs of BraTS scans of one patient, 94 had 0.33 or more and none under 0.22. Of 32 pairs of two
+# patients, 28 had under 0.28.
 _LEAST_SHARPNESS, _NO_SHARPNESS = 0.28, 0.2
 
 
