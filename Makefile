@@ -13,6 +13,7 @@ test: $(VENV)/installed browser validator
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # The tests drive the pages in Chromium. Without apt, install it and its chromedriver yourself.

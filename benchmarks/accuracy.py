@@ -18,19 +18,19 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.cli.console import command
-from nnunet_joint.cores import usable_cores
 from nnunet_joint.dataset.classes import FREESURFER
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.evaluation.pictures import draw_slices
-from nnunet_joint.files import read_json, write_json, written_atomically
 from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.training.settings import VARIABLE
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.support.cores import usable_cores
+from nnunet_joint.support.files import read_json, write_json, written_atomically
+from nnunet_joint.trials.workspace import Workspace
 
 DATASET_ID, PSEUDO_HEALTHY_ID = 501, 502
 SHORT_RUN = {"num_epochs": 10, "num_iterations_per_epoch": 100}

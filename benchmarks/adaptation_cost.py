@@ -20,11 +20,11 @@ import torch
 from accuracy import DATASET_ID, ROWS
 from nnunetv2.run.run_training import get_trainer_from_args
 
-from nnunet_joint.adaptation import jdot
-from nnunet_joint.adaptation.registry import METHODS
 from nnunet_joint.cli.console import command
-from nnunet_joint.training.settings import VARIABLE
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.methods import jdot
+from nnunet_joint.methods.registry import ADAPTATIONS
+from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.trials.workspace import Workspace
 
 _UNTIMED_STEPS = 2
 
@@ -40,7 +40,7 @@ def started_trainer(name: str, device: torch.device) -> Any:
 
 def measure(steps: int, device: torch.device) -> dict[str, float]:
     """The seconds of each trainer's steps, and under "solver" those of JDOT's transport problems."""
-    trainers = {name: started_trainer(ROWS[name].trainer, device) for name in ("jstabl", *METHODS)}
+    trainers = {name: started_trainer(ROWS[name].trainer, device) for name in ("jstabl", *ADAPTATIONS)}
     seconds: dict[str, float] = defaultdict(float)
     solve = jdot.coupling
 
@@ -73,7 +73,7 @@ def main() -> None:
         os.environ[VARIABLE] = json.dumps({"seed": 0})
         seconds = measure(arguments.steps, torch.device(arguments.device))
     print("| Method | Plain steps |\n| --- | --- |")
-    for name in METHODS:
+    for name in ADAPTATIONS:
         print(f"| {name} | {seconds[name] / seconds['jstabl']:.2f} |")
     print(f"The solver takes {seconds['solver'] / seconds['jdot']:.1%} of JDOT's step.")
 

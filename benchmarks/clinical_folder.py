@@ -25,7 +25,7 @@ from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.trials.workspace import Workspace
 
 # The end of a BraTS file's name: (BIDS suffix, a scanner's series description).
 _NAMES = {

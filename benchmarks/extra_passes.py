@@ -22,11 +22,11 @@ from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name
 from torch import Tensor
 
 from nnunet_joint.cli.console import command
-from nnunet_joint.files import read_json
-from nnunet_joint.networks import highres
+from nnunet_joint.methods import highres
+from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.plugin import TRAINERS
-from nnunet_joint.training.settings import VARIABLE
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.support.files import read_json
+from nnunet_joint.trials.workspace import Workspace
 
 _PATCH = (32, 32, 32)
 # Meta takes its inner step only where a pasted lesion has landed. Its last stage would have to label whole scans.
@@ -75,8 +75,7 @@ def main() -> None:
     (folder,) = work.glob("nnUNet_preprocessed/Dataset*_Speed")
     with tempfile.TemporaryDirectory() as results, ExitStack() as stack:
         os.environ |= Workspace(work).variables | {"nnUNet_results": results, "nnUNet_n_proc_DA": "0"}
-        for module in ("hetero_modal", "two_branches", "highres"):
-            stack.enter_context(patch(f"nnunet_joint.networks.{module}.use_fast_layers", lambda _: None))
+        stack.enter_context(patch("nnunet_joint.backends.use_fast_layers", lambda _: None))
         planned = read_json(folder / "nnUNetPlans.json")["configurations"]["3d_fullres"]["patch_size"]
         highres._Block.RECOMPUTED_FROM //= math.prod(planned) // math.prod(_PATCH)
         rows: list[tuple[str, dict[str, str]]] = [(name, {}) for name in ("nnUNetTrainer", *TRAINERS)]

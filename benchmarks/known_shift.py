@@ -14,22 +14,22 @@ from pathlib import Path
 
 import numpy as np
 
-from nnunet_joint.adaptation.registry import METHODS
 from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import mean
-from nnunet_joint.files import read_json, written_atomically
 from nnunet_joint.imaging.formats import read_image
 from nnunet_joint.imaging.nifti import write_image
+from nnunet_joint.methods.registry import ADAPTATIONS
+from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.support.files import read_json, written_atomically
 from nnunet_joint.synthesis.artefacts import smooth_field, thick_slices
-from nnunet_joint.training.settings import VARIABLE
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.trials.workspace import Workspace
 
 # Each is past what training draws: powers from 0.6, gains of up to 0.2 that vary over 100 mm, and slices up to 6.5 mm.
 POWER, BIAS_STRENGTH, BIAS_SCALE_MM, THICKNESS_MM = 0.3, 0.25, 40, 8.0
 
 # In so short a run, the default start would leave a method too few steps.
-RUN = {"num_epochs": 4, "num_iterations_per_epoch": 100} | {name: {"start": 0.5} for name in METHODS}
+RUN = {"num_epochs": 4, "num_iterations_per_epoch": 100} | {name: {"start": 0.5} for name in ADAPTATIONS}
 UNLABELLED, LABELLED = 511, 512
 ROWS = {
     "none": (UNLABELLED, "nnUNetTrainerJSTABL"),

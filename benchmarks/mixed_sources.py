@@ -11,8 +11,8 @@ from pathlib import Path
 from accuracy import ROWS, Benchmark, markdown
 
 from nnunet_joint.cli.console import command
-from nnunet_joint.files import read_json
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.support.files import read_json
+from nnunet_joint.trials.workspace import Workspace
 
 
 @command

@@ -21,17 +21,17 @@ from scipy import ndimage
 from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice, mean
 from nnunet_joint.evaluation.pictures import draw_slices
-from nnunet_joint.files import read_json, write_json
 from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.scan import Scan, read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.synthesis.artefacts import blur
 from nnunet_joint.synthesis.lesions import LesionLabels, paste_lesion
-from nnunet_joint.training.settings import VARIABLE
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.trials.workspace import Workspace
 
 _SPACING_MM, _WITHIN_MM = 2.0, 10.0
 _OFF = {"adaptation_steps": 0}

@@ -26,11 +26,11 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.cli.console import command, count
-from nnunet_joint.cores import usable_cores
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json
-from nnunet_joint.training.settings import VARIABLE
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.support.cores import usable_cores
+from nnunet_joint.support.files import read_json
+from nnunet_joint.trials.workspace import Workspace
 
 _DATASET_ID = 503
 _SCRIPTS = Path(sysconfig.get_path("scripts"))

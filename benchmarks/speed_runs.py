@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnunet_joint.files import write_json
 from nnunet_joint.imaging.scan import read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.support.files import write_json
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -36,7 +36,7 @@ def _trainer(dataset: str, name: str) -> Any:
 
 def matrix_rate() -> dict[str, float]:
     """Operations a second in the best of several large products."""
-    from nnunet_joint.hardware import cpu_has_bf16
+    from nnunet_joint.support.hardware import cpu_has_bf16
 
     rates = {}
     for name, dtype in [("fp32", torch.float32), ("bf16", torch.bfloat16)][: 1 + cpu_has_bf16()]:
@@ -49,7 +49,7 @@ def new_model(dataset: str) -> dict[str, Any]:
     """Untrained, as time does not depend on the weights. Gives the operations of a stock pass, by the direct sum."""
     from torch.utils.flop_counter import FlopCounterMode
 
-    from nnunet_joint.networks.planned import backbone
+    from nnunet_joint.networks.backbone import backbone
 
     trainer = _trainer(dataset, "nnUNetTrainerJSTABL")
     trainer.save_checkpoint(str(Path(trainer.output_folder) / "checkpoint_final.pth"))
@@ -69,7 +69,7 @@ def stock_window(model: str, scan: str, mirrored: str) -> dict[str, float]:
     """nnU-Net's predictor and network, with our model's weights but for its second stem."""
     from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
 
-    from nnunet_joint.networks.planned import backbone
+    from nnunet_joint.networks.backbone import backbone
 
     folder, data = ModelFolder.at(Path(model), None, "checkpoint_final.pth"), torch.from_numpy(np.load(scan))
     ours = folder.load()

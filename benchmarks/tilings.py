@@ -19,14 +19,14 @@ from accuracy import Benchmark
 from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from nnunet_joint import hardware
 from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.scan import read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.support import hardware
+from nnunet_joint.trials.workspace import Workspace
 
 ROWS = ("stock", "defaults", "bf16", "in_turn", "fast")
 

@@ -19,8 +19,8 @@ from dataset_conversion.staging import Staging, staged, stamp_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.splits import make_splits
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.files import write_json
-from nnunet_joint.progress import progress
+from nnunet_joint.support.files import write_json
+from nnunet_joint.support.progress import progress
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from nnunet_joint.dataset.classes import CLASSES, MODALITIES, REGIONS
 from nnunet_joint.dataset.description import Case, JointBlock, JointDataset, Source, parse_dataset
 from nnunet_joint.dataset.splits import shared_subjects
 from nnunet_joint.errors import InputError, raise_all, suggestion
-from nnunet_joint.folders import folded
+from nnunet_joint.support.folders import folded
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from pathlib import Path
 from dataset_conversion.layout import LABELS, Found
 from nnunet_joint.dataset.names import as_identifier, modality_named
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.folders import folded, locate
 from nnunet_joint.imaging.formats import without_ending
-from nnunet_joint.tables import Row, read_table
+from nnunet_joint.support.folders import folded, locate
+from nnunet_joint.support.tables import Row, read_table
 
 _COLUMNS = {
     "subject": ("subject", "subject_id", "patient", "patient_id", "participant_id"),

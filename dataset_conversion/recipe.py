@@ -12,9 +12,9 @@ from dataset_conversion.layout import LABELS
 from nnunet_joint.dataset.description import Grouping, Role, Step, Task
 from nnunet_joint.dataset.names import as_identifier, class_named, modality_named
 from nnunet_joint.errors import InputError
-from nnunet_joint.folders import locate
-from nnunet_joint.parsing import parse, without_version
-from nnunet_joint.tables import read_text
+from nnunet_joint.support.folders import locate
+from nnunet_joint.support.parsing import parse, without_version
+from nnunet_joint.support.tables import read_text
 
 FORMAT_VERSION = 1
 

@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from nnunet_joint import archives
-from nnunet_joint.folders import Listing, folded, list_files
 from nnunet_joint.imaging.dicom import headers
 from nnunet_joint.imaging.formats import Volume, header_of, not_read, read_volumes, without_ending
 from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.support import archives
+from nnunet_joint.support.folders import Listing, folded, list_files
 
 _MOST_NAMED = 5
 

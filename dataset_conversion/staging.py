@@ -13,7 +13,7 @@ from dataset_conversion.inventory import CaseFiles
 from dataset_conversion.scan_files import stamps_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json, write_json
+from nnunet_joint.support.files import read_json, write_json
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The one place that hooks into nnU-Net.
 
 A .pth file calls `install` when Python starts. A few functions of nnU-Net are then wrapped, in memory, as their
-modules are imported: see wrappers.py.
+modules are imported: see hook/wrappers.py.
 
 Every Python process of the environment runs this module, so it is short, and imports only what is loaded already.
 """
@@ -20,21 +20,28 @@ READER = "JointIO"
 PREPROCESSOR = "JointPreprocessor"
 
 TRAINERS = {
-    **{f"nnUNetTrainerJSTABL{end}": "jstabl" for end in ("", "_Augm", "_Adv", "_SelfEnsembling", "_JDOT", "_HighRes")},
+    "nnUNetTrainerJSTABL": "jstabl",
+    "nnUNetTrainerJSTABL_Augm": "augm",
+    "nnUNetTrainerJSTABL_Adv": "adv",
+    "nnUNetTrainerJSTABL_SelfEnsembling": "self_ensembling",
+    "nnUNetTrainerJSTABL_JDOT": "jdot",
+    "nnUNetTrainerJSTABL_HighRes": "highres",
     "nnUNetTrainerJointPipeline": "pipeline",
     "nnUNetTrainerJointMeta": "meta",
 }
+"""Each trainer's module in `methods`."""
 
 _WRAPPED = (
     "nnunetv2.utilities.find_class_by_name",
     "nnunetv2.evaluation.evaluate_predictions",
+    "nnunetv2.run.run_training",
     "nnunetv2.run.load_pretrained_weights",
     "nnunetv2.inference.predict_from_raw_data",
 )
 
 
 def _wrap(module: "ModuleType") -> None:
-    from nnunet_joint.wrappers import wrap
+    from nnunet_joint.hook.wrappers import wrap
 
     wrap(module)
 

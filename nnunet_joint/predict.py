@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING
 
 from nnunet_joint.dataset.names import modality_named
 from nnunet_joint.errors import InputError, suggestion
+from nnunet_joint.imaging.cases import Case, Intake, check_name, digest
 from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.harmonise import USING_PYTORCH
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.intake.assignments import take_in
-from nnunet_joint.intake.cases import Case, Intake, check_name, digest
 from nnunet_joint.results.ahead import Ahead
 from nnunet_joint.results.cohort import Results
 from nnunet_joint.results.one_case import Extras, prepare

@@ -6,7 +6,7 @@ import pytest
 import torch
 from support import Shell
 
-from nnunet_joint.hardware import cpu_has_bf16
+from nnunet_joint.support.hardware import cpu_has_bf16
 from nnunet_joint.synthesis.cohort import write_cohort
 
 

@@ -11,9 +11,9 @@ from dicom_files import write_series
 from exports import CHANNELS, found
 from support import contents, save
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.support import archives
 
 VOXELS = np.random.default_rng(0).integers(1, 999, (5, 6, 7)).astype(np.int16)
 AFFINE = np.diag([2, 3, 4, 1.0])

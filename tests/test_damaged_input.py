@@ -12,7 +12,7 @@ from dataset_conversion.recipe import read_recipe
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.intake.assignments import take_in
-from nnunet_joint.training.settings import VARIABLE, Settings, read_settings
+from nnunet_joint.methods.settings import VARIABLE, Settings, read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

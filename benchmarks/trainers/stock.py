@@ -2,9 +2,9 @@
 
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 
-from nnunet_joint.hardware import tune_for_cpu
 from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
-from nnunet_joint.training.settings import read_settings
+from nnunet_joint.methods.settings import read_settings
+from nnunet_joint.support.hardware import tune_for_cpu
 
 
 class nnUNetTrainerStockShort(nnUNetTrainer):

@@ -7,8 +7,8 @@ from typing import Any
 from dataset_conversion.layout import Labelling
 from nnunet_joint.dataset.names import class_named
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json
-from nnunet_joint.folders import visible_files
+from nnunet_joint.support.files import read_json
+from nnunet_joint.support.folders import visible_files
 
 _BACKGROUND = ("background", "unknown", "csf", "cerebrospinal_fluid", "bone", "soft_tissue", "non_brain")
 

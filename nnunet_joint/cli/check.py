@@ -11,7 +11,7 @@ from nnunet_joint.plugin import TRAINERS
 @command
 def main() -> None:
     parser = argparse.ArgumentParser(
-        description="Train each trainer for a few steps on simulated scans, and compare its prediction with the CPU's."
+        description="Drill three faults, train each trainer briefly on simulated scans, and compare it with the CPU."
     )
     parser.add_argument("-o", type=Path, required=True, metavar="FOLDER", help="a new folder to work in")
     parser.add_argument("-device", default="cuda", choices=("cuda", "cpu", "mps"), help="default: %(default)s")
@@ -21,12 +21,12 @@ def main() -> None:
     arguments = parser.parse_args()
 
     from nnunet_joint.inference.engine import find_device
-    from nnunet_joint.self_check import check_trainers
+    from nnunet_joint.trials.self_check import check_trainers
 
     find_device(arguments.device)
     steps = max(4, arguments.steps)
     verdicts = list(check_trainers(arguments.o.absolute(), arguments.tr, arguments.device, arguments.num_gpus, steps))
-    print(table([[each.trainer, f"{each.seconds:.0f} s", "FAILED" if each.fault else "passed"] for each in verdicts]))
+    print(table([[each.name, f"{each.seconds:.0f} s", "FAILED" if each.fault else "passed"] for each in verdicts]))
     if failed := [each for each in verdicts if each.fault]:
-        print(*(f"error: {each.trainer}: {each.fault}" for each in failed), sep="\n", file=sys.stderr)
+        print(*(f"error: {each.name}: {each.fault}" for each in failed), sep="\n", file=sys.stderr)
         sys.exit(1)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from dataset_conversion.layouts import layout_names
 from nnunet_joint.cli.console import command, count, table
-from nnunet_joint.cores import usable_cores
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.memory import keep_freed_memory
+from nnunet_joint.support.cores import usable_cores
+from nnunet_joint.support.memory import keep_freed_memory
 
 if TYPE_CHECKING:
     from dataset_conversion.convert import Plan

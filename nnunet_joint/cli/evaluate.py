@@ -10,7 +10,7 @@ from pathlib import Path
 
 from nnunet_joint.cli.console import command, count, printable, table
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import write_json
+from nnunet_joint.support.files import write_json
 
 _REFERENCES = "labelsTs or labelsTr of a joint dataset"
 _DATASET = "describes the references (default: beside their folder)"
@@ -132,7 +132,7 @@ def _tally(arguments: argparse.Namespace) -> None:
         raise InputError(f"{output} is no name for a table. Give -o a name such as tally.csv.")
 
     from nnunet_joint.evaluation.ratings import Tally, tally
-    from nnunet_joint.tables import write_table
+    from nnunet_joint.support.tables import write_table
 
     tallies = tally(arguments.k, arguments.ratings)
     rows = [["model", "scored", "tumour", "mean score", "inaccurate %", "mostly %", "highly %"]]

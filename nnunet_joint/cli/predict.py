@@ -13,7 +13,7 @@ from nnunet_joint.cli.console import command, count, printable
 from nnunet_joint.errors import InputError
 
 if TYPE_CHECKING:
-    from nnunet_joint.intake.cases import Case, Intake
+    from nnunet_joint.imaging.cases import Case, Intake
     from nnunet_joint.results.records import Record
 
 _MOST_NAMED = 10
@@ -54,9 +54,9 @@ def main() -> None:
     # NumPy's products are small here, and its idle threads would spin on the network's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from nnunet_joint.intake.assignments import take_in
-    from nnunet_joint.memory import collect_garbage_seldom, keep_freed_memory
     from nnunet_joint.predict import Extras, Segmenter
     from nnunet_joint.results.one_case import FAILED_EXTRA
+    from nnunet_joint.support.memory import collect_garbage_seldom, keep_freed_memory
 
     keep_freed_memory(in_threads=True)
     collect_garbage_seldom()

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.files import read_json
-from nnunet_joint.parsing import parse, without_version
 from nnunet_joint.plugin import READER
+from nnunet_joint.support.files import read_json
+from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 1
 FILE_ENDING = ".nii.gz"

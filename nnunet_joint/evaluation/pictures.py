@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from nnunet_joint.dataset.colours import class_colours
-from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.support.files import written_atomically
 
 # The planes of a canonical array, each with the sides that it shows to the left and the right.
 _PLANES = ("LR", "LR", "PA")

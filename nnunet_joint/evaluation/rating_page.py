@@ -16,11 +16,11 @@ from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.ratings import FORMAT_VERSION, LANDMARKS, Item, Key
 from nnunet_joint.evaluation.scores import label_maps
 from nnunet_joint.evaluation.slices import PLANES, View, as_webp
-from nnunet_joint.files import write_json
+from nnunet_joint.imaging.cases import Case
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.scan import Scan, filled
-from nnunet_joint.intake.cases import Case
 from nnunet_joint.pages import as_data_url, legend_of, write_page
+from nnunet_joint.support.files import write_json
 
 MAX_ITEMS = 500
 _EDGE, _MARGIN_MM = 400, 5

@@ -9,8 +9,8 @@ from typing import Literal, TypeVar
 
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.evaluation.metrics import mean
-from nnunet_joint.files import read_json
-from nnunet_joint.parsing import parse, without_version
+from nnunet_joint.support.files import read_json
+from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 1
 

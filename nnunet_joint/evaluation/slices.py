@@ -11,8 +11,8 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from nnunet_joint.dataset.colours import Colour
-from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.scan import Scan, bounding_box
+from nnunet_joint.support.files import written_atomically
 
 FONT, LINE = ImageFont.load_default(13), 18
 

@@ -9,8 +9,8 @@ from nnunetv2.evaluation.evaluate_predictions import save_summary_json
 
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.metrics import mean
-from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.nifti import stem
+from nnunet_joint.support.files import written_atomically
 
 
 def keep_annotated(summary: dict[str, Any], references: str, predictions: str, output: str | None) -> dict[str, Any]:

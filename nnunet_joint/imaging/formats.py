@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging import nifti
 from nnunet_joint.imaging.freesurfer import read_mgh, read_mgh_grid
 from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.support import archives
 
 _MGH, _ITK, _PAIR = (".mgz", ".mgh"), (".mha", ".nrrd", ".mhd", ".nhdr"), (".hdr", ".hdr.gz")
 ENDINGS = (*nifti.ENDINGS, *_MGH, *_ITK, *_PAIR)

@@ -12,10 +12,10 @@ from nibabel.freesurfer.mghformat import MGHError, MGHHeader, header_dtype
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.limits import checked_grid, count_volumes
+from nnunet_joint.support import archives
 
 
 def read_mgh(path: Path, *, series: bool = False) -> tuple[np.ndarray, Grid]:

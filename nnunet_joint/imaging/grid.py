@@ -128,3 +128,9 @@ def resample(
     return ndimage.affine_transform(
         voxels, mapping, output_shape=target.shape, order=0 if labels else 3 if cubic else 1, mode="grid-constant"
     )
+
+
+def patch_start(centre: np.ndarray, size: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Of a patch around a voxel that, as a tile does, lies inside the scan where it fits."""
+    spare = shape - size
+    return np.where(spare > 0, np.minimum(np.maximum(centre - size // 2, 0), spare), spare // 2)

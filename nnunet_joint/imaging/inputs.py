@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError
-from nnunet_joint.folders import visible_files
 from nnunet_joint.imaging.dicom.headers import damaged
 from nnunet_joint.imaging.dicom.series import Series, find_series
 from nnunet_joint.imaging.formats import Volume, header_of, parts_of, read_grid, read_volume, without_ending
 from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.support import archives
+from nnunet_joint.support.folders import visible_files
 
 
 @dataclass(frozen=True)

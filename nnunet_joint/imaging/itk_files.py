@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError, caution
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.itk import affine_of, cause_of
 from nnunet_joint.imaging.limits import checked_grid, count_volumes
+from nnunet_joint.support import archives
 
 _META = (".mha", ".mhd")
 

@@ -14,11 +14,11 @@ from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.grid import Forms, Grid
 from nnunet_joint.imaging.limits import checked_grid, count_volumes
+from nnunet_joint.support import archives
+from nnunet_joint.support.files import written_atomically
 
 ENDINGS = (".nii.gz", ".nii")
 _MM_PER_UNIT_CODE = {1: 1000.0, 3: 0.001}

@@ -10,19 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnunet_joint import hardware
+from nnunet_joint.backends import prepare_for
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.scan import Scan
-from nnunet_joint.inference.adaptation import predict_adapted
-from nnunet_joint.inference.current_case import NAME
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.preprocessor import JointPreprocessor
 from nnunet_joint.inference.resampling import FastResampling
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
-from nnunet_joint.networks import native
-from nnunet_joint.networks.two_branches import FusedBranches
-from nnunet_joint.training.settings import prediction_precision, read_settings
+from nnunet_joint.methods.registry import method_named
+from nnunet_joint.methods.settings import Settings, prediction_precision, read_settings
+from nnunet_joint.support import hardware
+from nnunet_joint.support.current_case import NAME
 
 # Tiles of more voxels are most of a brain, so they overlap almost wholly and each mirroring sees nearly every voxel.
 _LARGE_TILE = 10**6
@@ -78,11 +77,11 @@ class Engine:
         self.device = find_device(device)
         if self.device.type == "cpu":
             hardware.tune_for_cpu()
-            native.kernels()  # Before several threads need them.
         if self.device.type == "cuda":
             torch.backends.cudnn.benchmark = True
         self.model = model = folder.load()
-        model.network.to(self.device)
+        prepare_for(model.network.to(self.device), self.device)
+        self.method = method_named(model.network.method_name)
         self.classes, self.precision = len(folder.dataset.joint.classes) + 1, prediction_precision(model.plans.plans)
         size = tuple(model.configuration.patch_size)
         on_cpu, is_large = self.device.type == "cpu", math.prod(size) > _LARGE_TILE
@@ -90,11 +89,13 @@ class Engine:
         self.tiling = Tiling(size, model.mirror_axes, in_turn, fast, side_by_side)
 
     @property
+    def settings(self) -> Settings:
+        return read_settings(self.model.plans.plans, "The model's plans.json")
+
+    @property
     def adaptation(self) -> str:
         """The settings that change a result although the weights are the same."""
-        meta = read_settings(self.model.plans.plans, "The model's plans.json").meta
-        adapts = isinstance(self.model.network, FusedBranches)
-        return f"{meta.adaptation_steps} steps at {meta.adaptation_rate}" if adapts else "none"
+        return self.method.at_prediction(self.settings)
 
     def predict(self, scan: Scan, name: str) -> Prediction:
         plans, configuration = self.model.plans, self.model.configuration
@@ -136,9 +137,7 @@ class Engine:
     def _fold_logits(self, data: Tensor, weights: Mapping[str, Any]) -> Tensor:
         network, predict = self.model.network, partial(predict_tiles, self._forward, data, self.tiling, self.classes)
         network.load_state_dict(weights)
-        if isinstance(network, FusedBranches):
-            return predict_adapted(self.model.plans.plans, network, data, predict)
-        return predict()
+        return self.method.predict(network, data, self.settings, predict)
 
     def _forward(self, tile: Tensor) -> Tensor:
         with hardware.autocast(self.precision, self.device):

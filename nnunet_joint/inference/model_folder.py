@@ -8,7 +8,7 @@ from typing import Any
 
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.files import read_json
+from nnunet_joint.support.files import read_json
 
 # nnU-Net imports whatever the plans name as the network and its layers.
 _IMPORTABLE = re.compile(
@@ -59,9 +59,9 @@ class ModelFolder:
     def load(self) -> "Model":
         from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
 
-        from nnunet_joint.checkpoints import read_checkpoint
+        from nnunet_joint.methods.settings import read_settings
         from nnunet_joint.plugin import PREPROCESSOR
-        from nnunet_joint.training.settings import read_settings
+        from nnunet_joint.support.checkpoints import read_checkpoint
 
         plans, dataset_json = read_json(self.path / "plans.json"), read_json(self.path / "dataset.json")
         weights = []
@@ -99,11 +99,11 @@ class ModelFolder:
 
 
 def _build(trainer: str, plans: Any, configuration: Any, channels: int, classes: int) -> Any:
-    from nnunet_joint.networks.planned import BY_TRAINER
-    from nnunet_joint.plugin import install
+    from nnunet_joint.methods.registry import method_named
+    from nnunet_joint.plugin import TRAINERS, install
 
-    if trainer in BY_TRAINER:
-        return BY_TRAINER[trainer](configuration, channels, classes, False)
+    if trainer in TRAINERS:
+        return method_named(TRAINERS[trainer]).build(configuration, channels, classes, False)
     # A user's subclass of a trainer. Finding it imports all of nnU-Net's training, which takes seconds.
     install()
     from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name

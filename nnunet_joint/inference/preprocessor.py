@@ -11,14 +11,14 @@ from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager
 
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json
 from nnunet_joint.imaging.flags import NOTES
 from nnunet_joint.imaging.formats import Volume, read_volume
 from nnunet_joint.imaging.intensity import standardise
 from nnunet_joint.imaging.preparation import prepare_scan
 from nnunet_joint.imaging.reader import JointIO, as_arrays, files_by_channel, grid_of
-from nnunet_joint.inference.current_case import NAME, UNNAMED
 from nnunet_joint.inference.resampling import FastResampling
+from nnunet_joint.support.current_case import NAME, UNNAMED
+from nnunet_joint.support.files import read_json
 
 
 class JointPreprocessor(DefaultPreprocessor):

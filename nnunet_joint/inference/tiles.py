@@ -112,11 +112,5 @@ def all_background(scans: Tensor, classes: int) -> Tensor:
     return logits
 
 
-def patch_start(centre: np.ndarray, size: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Of a patch around a voxel that, as a tile does, lies inside the scan where it fits."""
-    spare = shape - size
-    return np.where(spare > 0, np.minimum(np.maximum(centre - size // 2, 0), spare), spare // 2)
-
-
 def _flip(values: Tensor, axes: list[int]) -> Tensor:
     return values.flip(axes) if axes else values

@@ -6,16 +6,16 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from nnunet_joint import archives
 from nnunet_joint.dataset.names import as_identifier, modality_named
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.files import write_text
-from nnunet_joint.folders import folded, locate
+from nnunet_joint.imaging.cases import Case, Intake, check_name
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.imaging.inputs import Input
-from nnunet_joint.intake.cases import Case, Intake, check_name
 from nnunet_joint.intake.discovery import find_cases
-from nnunet_joint.tables import Row, as_csv, read_table
+from nnunet_joint.support import archives
+from nnunet_joint.support.files import write_text
+from nnunet_joint.support.folders import folded, locate
+from nnunet_joint.support.tables import Row, as_csv, read_table
 
 _UNDECIDED = "?"
 

@@ -8,23 +8,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError
-from nnunet_joint.folders import Listing, folded, list_files
+from nnunet_joint.imaging.cases import OVERRIDE, RUN_FILE, Case, Intake, check_name
 from nnunet_joint.imaging.dicom.series import find_series
 from nnunet_joint.imaging.formats import not_read, without_ending
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.intake import words
-from nnunet_joint.intake.cases import OVERRIDE, Case, Intake, check_name
 from nnunet_joint.intake.choosing import choose
 from nnunet_joint.intake.contrasts import Kind
 from nnunet_joint.intake.found import Found, Place, place_of
 from nnunet_joint.intake.images import ImageFinder
 from nnunet_joint.intake.sidecars import Sidecars
 from nnunet_joint.intake.visits import find_visits
-
-RUN_FILE = "run.json"
-"""With a folder `cases` beside it, it marks a folder of our results, which holds no input."""
+from nnunet_joint.support import archives
+from nnunet_joint.support.folders import Listing, folded, list_files
 
 _Groups = dict[tuple[Place, str], list[Found]]
 

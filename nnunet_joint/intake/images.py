@@ -10,10 +10,10 @@ from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.bids import BidsName
+from nnunet_joint.imaging.cases import OVERRIDE
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.intake import words
-from nnunet_joint.intake.cases import OVERRIDE
 from nnunet_joint.intake.contrasts import Kind, kind_of
 from nnunet_joint.intake.file_names import Name, NameReader
 from nnunet_joint.intake.found import Found, Place, place_of

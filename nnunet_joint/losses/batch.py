@@ -1,7 +1,9 @@
 """What goes into a training pass, and what comes out."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from nnunet_joint.losses.partial_labels import PartialLabels
@@ -21,10 +23,27 @@ class Batch:
     def __getitem__(self, samples: Tensor | slice) -> "Batch":
         return Batch(self.data[samples], self.present[samples], self.truth[samples])
 
+    def only(self, samples: Sequence[int]) -> "Batch":
+        """Indexing by a tensor would make the host wait for the device."""
+        data, present, labels, known = (
+            taken(each, samples) for each in (self.data, self.present, self.truth.labels, self.truth.known)
+        )
+        return Batch(data, present, replace(self.truth, labels=labels, known=known))
+
     @property
     def brain(self) -> Tensor:
         """Boolean (batch, *space)."""
         return self.data[:, 0] != 0
+
+
+def taken(values: Tensor, samples: Sequence[int]) -> Tensor:
+    """At least one."""
+    return values[samples[0], None] if len(samples) == 1 else torch.stack([values[sample] for sample in samples])
+
+
+def indices(mask: Tensor) -> list[int]:
+    """Of a boolean (batch,). The host waits for the device here, so ask before a pass is under way."""
+    return [index for index, chosen in enumerate(mask.tolist()) if chosen]
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,16 @@ def jaccard_distance(u: Tensor, v: Tensor, *, weights: Tensor, pool_batch: bool 
         One distance for each sample, or a single one with `pool_batch`.
     """
     voxels = (0, *range(2, u.ndim)) if pool_batch else tuple(range(2, u.ndim))
-    difference = (u - v).abs().sum(voxels)
-    union = u.sum(voxels) + v.sum(voxels) + difference
+    return from_sums(jaccard_sums(u, v, voxels), weights)
+
+
+def jaccard_sums(u: Tensor, v: Tensor, voxels: tuple[int, ...]) -> Tensor:
+    """Σ |u − v| and Σ (u + v), which add up over the parts of an image."""
+    return torch.stack([(u - v).abs().sum(voxels), u.sum(voxels) + v.sum(voxels)])
+
+
+def from_sums(sums: Tensor, weights: Tensor) -> Tensor:
+    difference, union = sums[0], sums[0] + sums[1]
     return (weights * 2 * difference / torch.where(union > 0, union, 1)).sum(-1)
 
 

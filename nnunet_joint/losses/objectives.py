@@ -5,13 +5,15 @@ pass on the shared modality to the pass on all modalities, for samples without t
 (batch, class, *space); the results are scalar terms by name, whose sum is the loss.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from nnunet_joint.losses.jaccard import hard_jaccard_distance, jaccard_distance
+from nnunet_joint.losses.batch import taken
+from nnunet_joint.losses.chunks import summed
+from nnunet_joint.losses.jaccard import from_sums, hard_jaccard_distance, jaccard_sums
 from nnunet_joint.losses.partial_labels import PartialLabels
 
 Terms = dict[str, Tensor]
@@ -25,7 +27,10 @@ class Objective(Protocol):
 
     def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms: ...
 
-    def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms: ...
+    def consistency(
+        self, logits: Tensor, shared_logits: Tensor, target: PartialLabels, samples: Sequence[int] | None = None
+    ) -> Terms:
+        """`samples` are those of the `logits` that the others are of, by default all."""
 
 
 class PaperObjective:
@@ -39,21 +44,30 @@ class PaperObjective:
     trains_shared_pass = True
 
     def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms:
-        u = _probabilities(logits) * target.scored()
-        v = torch.zeros_like(u).scatter_(1, target.index(), target.certain().to(u.dtype))
-        controls = (target.known & target.tissue).any(1)
+        def sums(chunk: Tensor, voxels: slice) -> Tensor:
+            part = target.part(voxels)
+            u = _probabilities(chunk) * part.scored()
+            return jaccard_sums(u, torch.zeros_like(u).scatter_(1, part.index(), part.certain().to(u.dtype)), (2,))
+
+        totals, controls = summed(sums, logits), target.shows_tissue
         # A sample that shows both tissue and a lesion enters both terms.
-        patients = (target.known.any(1) & ~controls) | v[:, target.lesion].flatten(1).any(1)
+        patients = (target.known.any(1) & ~controls) | target.lesions().flatten(1).any(1)
         terms = {}
         for name, classes, samples in (("tissue", target.tissue, controls), ("lesion", target.lesion, patients)):
             weights = _shares(classes) / 2 * target.known * samples[:, None]
-            total, count = pooled(torch.stack([jaccard_distance(u, v, weights=weights).sum(), samples.sum()]))
+            total, count = pooled(torch.stack([from_sums(totals, weights).sum(), samples.sum()]))
             terms[name] = total / count.clamp(min=1)
         return terms
 
-    def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms:
-        u, v = _probabilities(logits), _probabilities(shared_logits)
-        return {"consistency": jaccard_distance(u, v, weights=_shares(target.tissue) / 2).mean()}
+    def consistency(
+        self, logits: Tensor, shared_logits: Tensor, target: PartialLabels, samples: Sequence[int] | None = None
+    ) -> Terms:
+        def sums(chunk: Tensor, _: slice) -> Tensor:
+            u, v = _probabilities(chunk).split(len(shared_logits))
+            return jaccard_sums(u, v, (2,))
+
+        both = torch.cat([_own(logits, samples), shared_logits])
+        return {"consistency": from_sums(summed(sums, both), _shares(target.tissue) / 2).mean()}
 
 
 class MarginalObjective:
@@ -66,44 +80,56 @@ class MarginalObjective:
     trains_shared_pass = False
 
     def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms:
-        # Against hard labels, Jaccard needs only sums, which is several times cheaper than one-hot maps.
-        p, index, certain = _probabilities(logits), target.index(), target.certain()
-        scored = target.scored().to(p.dtype)
-        of_label = p.gather(1, index)
-        groups = torch.stack([~target.known, target.lesion & target.known], 1).to(p.dtype)
-        hidden, of_any_lesion = (groups @ p).split(1, 1)
-        likelihood = torch.where(target.unlabelled(), hidden, of_label).clamp(min=1e-20).log()
+        def sums(chunk: Tensor, voxels: slice) -> Tensor:
+            # Against hard labels, Jaccard needs only sums, which is several times cheaper than one-hot maps.
+            p, part = _probabilities(chunk), target.part(voxels)
+            index, certain, scored = part.index(), part.certain(), part.scored().to(p.dtype)
+            of_label = p.gather(1, index)
+            groups = torch.stack([~part.known, part.lesion & part.known], 1).to(p.dtype)
+            hidden, of_any_lesion = (groups @ p).split(1, 1)
+            likelihood = torch.where(part.unlabelled(), hidden, of_label).clamp(min=1e-20).log()
 
-        def by_class(values: Tensor) -> Tensor:
-            return p.new_zeros(p.shape[1]).index_add(0, index.flatten(), (values * certain).flatten())
+            def by_class(values: Tensor) -> Tensor:
+                return p.new_zeros(p.shape[1]).index_add(0, index.flatten(), (values * certain).flatten())
 
-        predicted = ((p if scored.all() else p * scored).sum(2) * target.known).sum(0)
-        sums = torch.stack([by_class(of_label), by_class(of_any_lesion), predicted, by_class(scored)])
-        overlap, any_lesion, predicted, true = pooled(sums)
-        log_likelihood, voxels = pooled(torch.stack([(likelihood * scored).sum(), scored.sum()]))
+            predicted = ((p * scored).sum(2) * part.known).sum(0)
+            totals = torch.stack([(likelihood * scored).sum(), scored.sum()])
+            return torch.cat([by_class(of_label), by_class(of_any_lesion), predicted, by_class(scored), totals])
+
+        by_classes, (log_likelihood, voxels) = pooled(summed(sums, logits)).split([4 * len(target.tissue), 2])
+        overlap, any_lesion, predicted, true = by_classes.view(4, -1)
         classes = hard_jaccard_distance(overlap, predicted, true)
         # Classes of lesion can be impossible to tell apart when modalities are missing; their union still counts.
-        union = hard_jaccard_distance(*(each[target.lesion].sum() for each in (any_lesion, predicted, true)))
+        union = hard_jaccard_distance(*((each * target.lesion).sum() for each in (any_lesion, predicted, true)))
         return {
             "cross_entropy": -log_likelihood / voxels.clamp(min=1),
             "jaccard": (classes * (_shares(target.tissue) + _shares(target.lesion) / 2)).sum() + union / 2,
         }
 
-    def consistency(self, logits: Tensor, shared_logits: Tensor, target: PartialLabels) -> Terms:
+    def consistency(
+        self, logits: Tensor, shared_logits: Tensor, target: PartialLabels, samples: Sequence[int] | None = None
+    ) -> Terms:
         # Both passes choose among background and the tissues without labels, so the teacher's lesions play no part.
-        choices = (~target.known & ~target.lesion)[:, :, None]
-        where = target.unlabelled()
-        log_p, log_teacher = (
-            _flat(each).masked_fill(~choices, _NEVER).log_softmax(1) for each in (logits, shared_logits.detach())
-        )
-        teacher = log_teacher.exp() * where
-        return {"consistency": -(teacher * log_p).sum() / where.numel()}
+        choices, shared = (~target.known & ~target.lesion)[:, :, None], shared_logits.detach().flatten(2)
+
+        def sums(chunk: Tensor, voxels: slice) -> Tensor:
+            log_p, log_teacher = (
+                _flat(each).masked_fill(~choices, _NEVER).log_softmax(1)
+                for each in (_own(chunk, samples), shared[..., voxels])
+            )
+            return (log_teacher.exp() * target.part(voxels).unlabelled() * log_p).sum()
+
+        return {"consistency": -summed(sums, logits) / target.labels.numel()}
 
 
 OBJECTIVES: dict[str, Objective] = {"marginal": MarginalObjective(), "paper": PaperObjective()}
 
 # A logit that rules a class out. A lower one would underflow, which is slow on CPUs.
 _NEVER = -40.0
+
+
+def _own(logits: Tensor, samples: Sequence[int] | None) -> Tensor:
+    return logits if samples is None else taken(logits, samples)
 
 
 def _flat(logits: Tensor) -> Tensor:

@@ -26,6 +26,10 @@ class PartialLabels:
     def __getitem__(self, samples: Tensor | slice) -> "PartialLabels":
         return replace(self, labels=self.labels[samples], known=self.known[samples])
 
+    def part(self, voxels: slice) -> "PartialLabels":
+        """Some voxels of each sample, in one axis."""
+        return replace(self, labels=self.labels.flatten(1)[:, voxels])
+
     def resized(self, shape: torch.Size) -> "PartialLabels":
         """At the resolution of a deeply supervised output."""
         if shape == self.labels.shape[1:]:
@@ -53,9 +57,10 @@ class PartialLabels:
 
     def _among(self, kept: Tensor, others: int) -> "PartialLabels":
         classes = len(kept)
-        table = torch.cat([torch.where(kept, kept.cumsum(0) - 1, others), self.labels.new_tensor([classes])])
+        table = torch.cat([torch.where(kept, kept.cumsum(0) - 1, others), self.labels.new_full([1], classes)])
         labels = torch.where(self.labels < 0, self.labels, table[self.labels.clamp(0, classes)])
-        return PartialLabels(labels, self.known[:, kept], self.tissue[kept], self.lesion[kept])
+        chosen = kept.nonzero()[:, 0]
+        return PartialLabels(labels, self.known[:, chosen], self.tissue[chosen], self.lesion[chosen])
 
     def lesions(self) -> Tensor:
         """Boolean (batch, *space): the voxels that are labelled as a lesion."""

@@ -8,8 +8,8 @@ from dynamic_network_architectures.building_blocks.unet_decoder import UNetDecod
 from torch import Tensor, nn
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.networks.cpu_layers import use_fast_layers
-from nnunet_joint.networks.joint import JointNetwork, arranged, on_dark_ground
+from nnunet_joint.networks.joint import JointNetwork, on_dark_ground
+from nnunet_joint.networks.stems import StemMean
 
 
 class HeteroModalUNet(JointNetwork):
@@ -26,8 +26,8 @@ class HeteroModalUNet(JointNetwork):
                 f"The plans name the network {type(backbone).__name__}, which has no encoder stages and decoder. "
                 "Plan with nnU-Net's default planner, a residual-encoder planner or JointPlannerCPU."
             )
-        use_fast_layers(backbone)
         self.encoder, self.decoder = backbone.encoder, backbone.decoder
+        self.mean = StemMean()
         self.shared_stem = deepcopy(self._blocks()[0])
         first = _first_convolution(self.shared_stem)
         first.in_channels, first.weight = 1, nn.Parameter(first.weight.detach()[:, :1].clone())
@@ -35,7 +35,9 @@ class HeteroModalUNet(JointNetwork):
     def encode(self, x: Tensor, present: Tensor) -> list[Tensor]:
         x = torch.where(present.view(*present.shape, *[1] * (x.ndim - 2)), on_dark_ground(x), 0)
         stem, *stages = self._blocks()
-        features = [self._average_stems(stem, x, present[:, 1:].any(1))]
+        multimodal = present[:, 1:].any(1)
+        used = torch.stack([torch.ones_like(multimodal), multimodal], 1)
+        features = [self.mean([self.shared_stem, stem], [x[:, :1], x], used)]
         for stage in stages:
             features.append(stage(features[-1]))
         return features[-len(self.encoder.stages) :]
@@ -56,20 +58,6 @@ class HeteroModalUNet(JointNetwork):
         stem = getattr(self.encoder, "stem", None)
         return [*([] if stem is None else [stem]), *self.encoder.stages]
 
-    def _average_stems(self, stem: nn.Module, x: Tensor, multimodal: Tensor) -> Tensor:
-        shared = self.shared_stem(arranged(x[:, :1]))
-        if x.device.type != "cpu":
-            # Both stems always run: shapes stay fixed for torch.compile.
-            share = multimodal.to(shared.dtype).view(-1, *[1] * (x.ndim - 1)) / 2
-            return shared.lerp(stem(arranged(x)), share)
-        if not multimodal.any():
-            return shared
-        full = stem(arranged(x[multimodal]))
-        if multimodal.all():
-            return shared.lerp(full, 0.5) if torch.is_grad_enabled() else shared.lerp_(full, 0.5)
-        others, samples = iter(full.movedim(1, -1)), zip(shared.movedim(1, -1), multimodal.tolist(), strict=True)
-        return torch.stack([each.lerp(next(others), 0.5) if has else each for each, has in samples]).movedim(-1, 1)
-
 
 def decoded(decoder: Any, skips: list[Tensor]) -> list[Tensor]:
     """The features of each stage of nnU-Net's decoder, coarsest first, which by itself does not give them out."""
@@ -77,7 +65,7 @@ def decoded(decoder: Any, skips: list[Tensor]) -> list[Tensor]:
     for up, stage, skip in zip(decoder.transpconvs, decoder.stages, skips[-2::-1], strict=True):
         x = torch.cat([up(features[-1]), skip], 1)
         # One by one, so that prediction frees the joined features, its largest array, after the first.
-        for block in getattr(stage, "convs", [stage]):
+        for block in [stage] if torch.is_grad_enabled() else getattr(stage, "convs", [stage]):
             x = block(x)
         features.append(x)
     return features[1:]

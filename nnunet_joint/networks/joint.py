@@ -5,8 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnunet_joint.networks.cpu_layers import channels_last
-
 BACKGROUND = -4.0
 """The z-score that the layers see outside the brain: darker than any tissue, where nnU-Net's 0 is average tissue."""
 
@@ -20,6 +18,7 @@ class JointNetwork(nn.Module):
             label has no say in which tissue is likeliest. They are saved with the weights, whose meaning they set.
     """
 
+    method_name = "jstabl"
     encoder: Any
     decoder: Any
     overlays: tuple[int, ...] = ()
@@ -72,11 +71,6 @@ def channels_present(x: Tensor) -> Tensor:
 
 def on_dark_ground(x: Tensor) -> Tensor:
     return torch.where(x[:, :1] != 0, x.clamp(min=BACKGROUND), BACKGROUND)
-
-
-def arranged(x: Tensor) -> Tensor:
-    """In the memory layout that suits its device."""
-    return channels_last(x) if x.device.type == "cpu" else x.contiguous()
 
 
 def background_outside(logits: Tensor, x: Tensor) -> Tensor:

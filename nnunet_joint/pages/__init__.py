@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 
 from nnunet_joint.dataset.colours import class_colours
-from nnunet_joint.files import write_text
+from nnunet_joint.support.files import write_text
 
 
 def write_page(path: Path, template: str, **values: object) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from nnunetv2.experiment_planning.experiment_planners.default_experiment_planner import ExperimentPlanner
 from nnunetv2.preprocessing.resampling.resample_torch import resample_torch_fornnunet
 
-from nnunet_joint.training.settings import FORMAT_VERSION
+from nnunet_joint.methods.settings import FORMAT_VERSION
 
 # By the number of axes: the edge of an isotropic patch in voxels, and the patches in a batch.
 _PATCH_EDGE = {2: 96, 3: 48}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, TypeVar
 
-from nnunet_joint.intake.cases import Case
+from nnunet_joint.imaging.cases import Case
 
 # Each holds its scans in memory.
 _MOST_WAITING = 2

@@ -12,19 +12,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json, remove_partial, write_json
-from nnunet_joint.folders import folded
+from nnunet_joint.imaging.cases import RUN_FILE, Case, Intake
 from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.intake.cases import Case, Intake
-from nnunet_joint.intake.discovery import RUN_FILE
-from nnunet_joint.parsing import without_version
 from nnunet_joint.results.colour_tables import write_colour_tables
 from nnunet_joint.results.one_case import Extras, Prepared, recorded_inputs, segment
 from nnunet_joint.results.records import Choice, Record, case_folder, read_record, write_record
 from nnunet_joint.results.report import write_report, write_volumes
 from nnunet_joint.results.unread import update_unread
+from nnunet_joint.support.files import read_json, remove_partial, write_json
+from nnunet_joint.support.folders import folded
+from nnunet_joint.support.parsing import without_version
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine

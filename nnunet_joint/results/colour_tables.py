@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nnunet_joint.dataset.colours import class_colours
-from nnunet_joint.files import write_text
+from nnunet_joint.support.files import write_text
 
 
 def write_colour_tables(folder: Path, classes: Sequence[str]) -> None:

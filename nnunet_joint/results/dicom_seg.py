@@ -19,9 +19,9 @@ from pydicom.valuerep import DA, DSfloat, validate_value
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import written_atomically
 from nnunet_joint.imaging.dicom.headers import Frame, quietly, read_header
 from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.support.files import written_atomically
 
 _CATEGORIES = {
     "tissue": Code("91723000", "SCT", "Anatomical Structure"),

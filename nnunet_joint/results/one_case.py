@@ -12,13 +12,13 @@ from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.evaluation.slices import PLANES, View, focus_of, save_picture
+from nnunet_joint.imaging.cases import Case, digest
 from nnunet_joint.imaging.flags import NOTES, Flag
 from nnunet_joint.imaging.harmonise import USING_PYTORCH
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.preparation import Preparation, prepare_scan
 from nnunet_joint.imaging.scan import Scan
-from nnunet_joint.intake.cases import Case, digest
 from nnunet_joint.results.flags import result_flags
 from nnunet_joint.results.records import InputRecord, Record, case_folder
 

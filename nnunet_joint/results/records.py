@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.files import read_json, write_json
 from nnunet_joint.imaging.flags import NOTES, Flag
-from nnunet_joint.parsing import parse, without_version
+from nnunet_joint.support.files import read_json, write_json
+from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 2
 """Version 1 lacks `choices` and `folder`."""

@@ -9,7 +9,7 @@ from nnunet_joint.evaluation.slices import PLANES
 from nnunet_joint.pages import as_data_url, legend_of, write_page
 from nnunet_joint.results.one_case import lesion_modality
 from nnunet_joint.results.records import Record, case_folder
-from nnunet_joint.tables import write_table
+from nnunet_joint.support.tables import write_table
 
 _MOST_UNREAD = 200
 

@@ -4,8 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.intake.cases import Intake
-from nnunet_joint.tables import read_table, write_table
+from nnunet_joint.imaging.cases import Intake
+from nnunet_joint.support.tables import read_table, write_table
 
 _COLUMNS = ("path", "reason")
 

@@ -7,27 +7,9 @@ import os
 from pathlib import Path
 
 from nnunet_joint.plugin import install
-from nnunet_joint.training.trainers.jstabl import (
-    nnUNetTrainerJSTABL,
-    nnUNetTrainerJSTABL_Adv,
-    nnUNetTrainerJSTABL_Augm,
-    nnUNetTrainerJSTABL_HighRes,
-    nnUNetTrainerJSTABL_JDOT,
-    nnUNetTrainerJSTABL_SelfEnsembling,
-)
-from nnunet_joint.training.trainers.meta import nnUNetTrainerJointMeta
-from nnunet_joint.training.trainers.pipeline import nnUNetTrainerJointPipeline
+from nnunet_joint.training.trainers import BY_NAME
 
-__all__ = [
-    "nnUNetTrainerJSTABL",
-    "nnUNetTrainerJSTABL_Adv",
-    "nnUNetTrainerJSTABL_Augm",
-    "nnUNetTrainerJSTABL_HighRes",
-    "nnUNetTrainerJSTABL_JDOT",
-    "nnUNetTrainerJSTABL_SelfEnsembling",
-    "nnUNetTrainerJointMeta",
-    "nnUNetTrainerJointPipeline",
-]
+globals().update(BY_NAME)
 
 # nnUNet_extTrainer covers trainers only. The reader and the preprocessor need the hook, here and in spawned workers.
 install()

@@ -12,9 +12,9 @@ from batchgeneratorsv2.transforms.utils.remove_label import RemoveLabelTansform
 
 from nnunet_joint.dataset.description import Role
 from nnunet_joint.imaging.intensity import OUTSIDE
+from nnunet_joint.methods.settings import Settings
 from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner
 from nnunet_joint.synthesis.lesions import LesionLabels, fade_lesion, paste_lesion
-from nnunet_joint.training.settings import Settings
 
 
 def for_joint_training(stock: ComposeTransforms) -> ComposeTransforms:

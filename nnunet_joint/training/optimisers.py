@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnunet_joint.training.settings import Optimiser
+from nnunet_joint.methods.method import Optimiser
 
 DEFAULT_LR: dict[Optimiser, float] = {"sgd": 1e-2, "adamw": 2e-3, "muon": 1e-2}
 

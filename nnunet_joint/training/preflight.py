@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import get_args
 
 from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
 
-from nnunet_joint.checkpoints import read_checkpoint
-from nnunet_joint.dataset.description import JointDataset, Task
+from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.splits import make_splits, shared_subjects
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.files import read_json, write_json
-from nnunet_joint.parsing import parse
+from nnunet_joint.methods.settings import Settings, plans_block, read_settings
 from nnunet_joint.plugin import PREPROCESSOR, READER
-from nnunet_joint.training.settings import Settings, plans_block, read_settings
+from nnunet_joint.support.checkpoints import read_checkpoint
+from nnunet_joint.support.files import read_json, write_json
+from nnunet_joint.support.parsing import parse
 
 
 def check_plans(plans: PlansManager, configuration: str, path: Path) -> None:
@@ -66,21 +65,6 @@ def check_cases(dataset: JointDataset, training: Sequence[str], where: str) -> N
     annotated = {name for case in training for name in dataset.source_of(case).annotates}
     if missing := [name for name in dataset.joint.classes if name not in annotated]:
         raise InputError(f"{where} has no training case that annotates {', '.join(missing)}. Add such cases.")
-
-
-def check_two_tasks(dataset: JointDataset, settings: Settings, trainer: str, where: str) -> None:
-    """For the trainers with a branch for each task."""
-    for task in get_args(Task):
-        if not dataset.labels_of(task):
-            raise InputError(
-                f"{where} has no {task} labels, and {trainer} trains a branch on them. "
-                f"Convert again with a source of {task} labels, or train nnUNetTrainerJSTABL."
-            )
-    if settings.adaptations:
-        raise InputError(
-            f"{trainer} cannot run the adaptations {', '.join(settings.adaptations)}, which need one joint network. "
-            "Remove that setting, or train nnUNetTrainerJSTABL."
-        )
 
 
 def find_targets(dataset: JointDataset, training: Sequence[str], method: str, where: str) -> list[str]:

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from nnunet_joint.checkpoints import read_checkpoint
 from nnunet_joint.errors import InputError
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.networks.two_branches import TwoBranches
+from nnunet_joint.support.checkpoints import read_checkpoint
 
 
 def transfer_weights(network: nn.Module, checkpoint: str) -> None:

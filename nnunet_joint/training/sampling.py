@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,35 +13,16 @@ from nnunetv2.training.dataloading.nnunet_dataset import nnUNetBaseDataset
 from nnunetv2.utilities.label_handling.label_handling import LabelManager
 
 from nnunet_joint.dataset.description import JointDataset, Role
-from nnunet_joint.files import written_atomically
+from nnunet_joint.dataset.label_store import LabelStore
+from nnunet_joint.imaging.grid import patch_start
 from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input, standardise
-from nnunet_joint.inference.current_case import NAME
-from nnunet_joint.inference.tiles import patch_start
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.partial_labels import PartialLabels
+from nnunet_joint.support.current_case import NAME
 from nnunet_joint.training.augmentation import Augmentation, Sample
 
 # The share of patches that are placed on a labelled voxel, with each class equally likely.
 _ON_A_CLASS: dict[Role, float] = {"tissue": 0.33, "lesion": 0.5}
-
-
-@dataclass(frozen=True)
-class LabelStore:
-    """Label maps with all tissues, which stand in for preprocessed ones. As files, they reach running workers."""
-
-    folder: Path
-
-    def __contains__(self, case: str) -> bool:
-        return (self.folder / f"{case}.npz").exists()
-
-    def read(self, case: str) -> np.ndarray:
-        with np.load(self.folder / f"{case}.npz") as stored:
-            return stored["labels"]
-
-    def write(self, case: str, labels: np.ndarray) -> None:
-        self.folder.mkdir(exist_ok=True)
-        with written_atomically(self.folder / f"{case}.npz") as temporary, temporary.open("wb") as file:
-            np.savez_compressed(file, labels=labels)
 
 
 class JointLoader(nnUNetDataLoader):
@@ -124,7 +104,7 @@ class JointLoader(nnUNetDataLoader):
         if self.augmentation:
             self.augmentation.paste_lesions(samples, rng)
         partners = self._choose_partners(samples, rng) if self.targets else []
-        with _other_random_numbers(int(rng.integers(2**31))):
+        with other_random_numbers(int(rng.integers(2**31))):
             for partner in partners:
                 keys.append(str(rng.choice(self.targets)))
                 samples.append(self._sample(keys[-1], rng, samples[partner]))
@@ -184,7 +164,7 @@ def _stacked(samples: Sequence[Sample]) -> dict[str, Any]:
 
 
 @contextmanager
-def _other_random_numbers(seed: int) -> Iterator[None]:
+def other_random_numbers(seed: int) -> Iterator[None]:
     """Leave the global generators as they were, so that a seed gives every method the same labelled patches."""
     state = np.random.get_state()
     with torch.random.fork_rng(devices=[]):
@@ -199,7 +179,7 @@ def to_batch(batch: Mapping[str, Any], dataset: JointDataset, device: torch.devi
         batch[key].to(device, non_blocking=True) for key in ("data", "present", "target", "known")
     )
     tissue, lesion = (
-        torch.tensor([label in members for label in range(known.shape[1])], device=device)
+        torch.tensor([label in members for label in range(known.shape[1])]).to(device, non_blocking=True)
         for members in (dataset.labels_of("tissue"), dataset.labels_of("lesion"))
     )
     return Batch(data, present, PartialLabels(labels.long(), known, tissue, lesion))

@@ -1,12 +1,16 @@
+from copy import deepcopy
+
 import pytest
 import torch
 from dynamic_network_architectures.architectures.unet import PlainConvUNet, ResidualEncoderUNet
 from torch import nn
 
-from nnunet_joint import hardware
+from nnunet_joint.backends.cpu.layers import use_fast_layers
 from nnunet_joint.errors import InputError
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.networks.joint import BACKGROUND
+from nnunet_joint.networks.recomputing import recompute_stages
+from nnunet_joint.support import hardware
 
 
 def backbone(kind, axes, channels=3):
@@ -59,13 +63,17 @@ def test_sample_does_not_depend_on_the_modalities_of_its_batch(network, x):
     torch.testing.assert_close(network(x)[0], alone, atol=1e-4, rtol=1e-4)
 
 
-def test_network_runs_off_the_cpu(network, x):
-    """The device `meta` takes the branches of a GPU, and computes only shapes."""
-    expected = [each.shape for each in network(x)]
-    outputs = network.to("meta")(x.to("meta"))
-    assert [each.shape for each in outputs] == expected
-    sum(each.sum() for each in outputs).backward()
-    assert all(parameter.grad is not None for parameter in network.parameters())
+@pytest.mark.parametrize("change", [use_fast_layers, recompute_stages])
+@pytest.mark.parametrize("present", [[[1, 0, 0], [1, 0, 1]], [[1, 0, 0]] * 2, [[1, 1, 1]] * 2])
+def test_back_end_and_recomputing_keep_the_weights_names_and_all_results(network, x, change, present):
+    change(changed := deepcopy(network))
+    assert list(changed.state_dict()) == list(network.state_dict())
+    results = []
+    for each in (network, changed):
+        logits = each(x, torch.tensor(present).bool())[0]
+        gradients = torch.autograd.grad(logits.square().mean(), list(each.parameters()), materialize_grads=True)
+        results.append([logits, *gradients])
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
 
 
 def test_stems_are_averaged_and_the_outside_is_dark():

@@ -9,10 +9,10 @@ from support import dataset_json
 
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.imaging.intensity import OUTSIDE, standardise
+from nnunet_joint.methods.settings import Settings
 from nnunet_joint.synthesis.lesions import LesionLabels
 from nnunet_joint.training.augmentation import Augmentation, for_joint_training
 from nnunet_joint.training.sampling import JointLoader
-from nnunet_joint.training.settings import Settings
 
 SHAPE = (16, 20, 16)
 

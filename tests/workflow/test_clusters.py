@@ -70,7 +70,7 @@ def test_every_trainer_keeps_equal_weights_in_two_processes(fresh):
 for name in {list(TRAINERS)}:
     trainer = make(name, {BRIEF | EARLY | STAGES | {"seed": None}})
     trainer.on_train_start()
-    parts = torch.nn.ModuleList([trainer.model, *getattr(trainer, "methods", {{}}).values()])
+    parts = torch.nn.ModuleList([trainer.model, *trainer.adaptations.by_name.values()])
     weights = lambda: torch.nn.utils.parameters_to_vector(each.contiguous() for each in parts.parameters()).detach()
     before = weights()
     for _ in range(4):
@@ -112,12 +112,12 @@ for name, objective in {runs}:
 
 TERMINATE = """
 from nnunet_joint.training.trainers.base import JointTrainer
-stock = JointTrainer.descend
-def descend(self, terms):
+stock = JointTrainer.backward
+def backward(self, terms):
     if self.steps_done == {step} and self.local_rank == {rank}:
         os.kill(os.getpid(), signal.SIGTERM)
     return stock(self, terms)
-JointTrainer.descend = descend
+JointTrainer.backward = backward
 """
 
 
@@ -163,20 +163,23 @@ JointTrainer.on_epoch_end = lambda self: [stock(self), resource.setrlimit(resour
 
 @pytest.mark.parametrize(
     ("damage", "named"),
-    [("* torch.nan", "loss term jaccard is"), ("+ (0 * terms['jaccard']).sqrt()", "the gradient of")],
+    [("* torch.nan", "loss term jaccard is"), ("+ (0 * terms['jaccard']).sqrt()", "the gradient is")],
 )
-def test_loss_that_is_not_finite_stops_before_the_weights(fresh, damage, named):
+def test_step_that_is_not_finite_is_skipped_and_many_in_a_row_stop_the_run(fresh, damage, named):
     script = f"""{MAKE}
-trainer = make("{TRAINER}", {BRIEF})
+trainer = make("{TRAINER}", {BRIEF | {"num_iterations_per_epoch": 99}})
 trainer.on_train_start()
-before, stock = [each.clone() for each in trainer.model.parameters()], trainer.descend
-trainer.descend = lambda terms: stock(terms | {{"jaccard": terms["jaccard"] {damage}}})
-try:
-    trainer.train_step(next(trainer.dataloader_train))
-finally:
-    assert all(map(torch.equal, before, trainer.model.parameters()))
+batch, stock = next(trainer.dataloader_train), trainer.method.risk
+def risk(patches):
+    terms, result = stock(patches)
+    return terms | {{"jaccard": terms["jaccard"] {damage}}} if trainer.steps_done != 5 else terms, result
+trainer.method.risk = risk
+while True:
+    before = [each.clone() for each in trainer.model.parameters()]
+    trainer.train_step(batch)
+    assert all(map(torch.equal, before, trainer.model.parameters())) == (trainer.steps_done != 6)
 """
-    assert named in fresh.refuses("python", "-c", script)
+    assert f"{named} not finite in step 26" in fresh.refuses("python", "-c", script)
 
 
 def test_self_check_passes_a_trainer_and_refuses_a_missing_device(shell):
@@ -184,7 +187,7 @@ def test_self_check_passes_a_trainer_and_refuses_a_missing_device(shell):
 import os, sys
 from nnunetv2.experiment_planning.plan_and_preprocess_entrypoints import plan_and_preprocess_entry
 from nnunet_joint.cli.check import main
-from nnunet_joint.workspace import Workspace
+from nnunet_joint.trials.workspace import Workspace
 stock = Workspace.run
 def run(self, *words, **options):  # Planning runs in this process, whose fingerprint is quick.
     if "plan" not in words[0]:
@@ -196,5 +199,6 @@ Workspace.run = run
 sys.argv = "check -o check -device cpu -tr nnUNetTrainerJointPipeline --steps 4".split()
 main()
 """
-    assert shell.run("python", "-c", script).split()[-1] == "passed"
+    verdicts = shell.run("python", "-c", script).splitlines()[-4:]
+    assert [line.split()[-1] for line in verdicts] == ["passed"] * 4
     assert "has no device" in shell.refuses("nnUNetJoint_check", "-o", "other", CUDA_VISIBLE_DEVICES="")

@@ -15,8 +15,8 @@ import numpy as np
 import pydicom
 from pydicom.filereader import read_partial
 
-from nnunet_joint import archives
 from nnunet_joint.errors import InputError
+from nnunet_joint.support import archives
 
 ENDINGS = tuple(ending + packed for packed in (".gz", "") for ending in (".dcm", ".ima", ".dicom"))
 MAX_BYTES = 2**32

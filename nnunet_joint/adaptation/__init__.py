@@ -1,1 +1,0 @@
-"""Domain adaptation: one method a file, each an `Adaptation`."""

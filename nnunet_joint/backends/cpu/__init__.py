@@ -1,0 +1,1 @@
+"""Kernels for CPUs. `layers.use_fast_layers` applies them."""

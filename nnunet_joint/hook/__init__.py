@@ -1,0 +1,1 @@
+"""What plugin.py loads once nnU-Net is imported."""

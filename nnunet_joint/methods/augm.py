@@ -1,0 +1,63 @@
+"""Adaptation by physically inspired augmentation (Dorent et al. 2021, section 5.3.1)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnunet_joint.imaging.intensity import network_input
+from nnunet_joint.losses.batch import Batch
+from nnunet_joint.losses.jaccard import jaccard_distance
+from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.methods.adaptation import Adaptation, Schedule
+from nnunet_joint.methods.step import Step, Views, as_tensor
+from nnunet_joint.support.parsing import Weight
+from nnunet_joint.synthesis.clinical import with_artefacts
+
+
+@dataclass(frozen=True)
+class AugmSettings(Schedule):
+    weight: Weight = 0.3
+    symmetric: bool = False
+
+
+class Augm(Adaptation):
+    """A control and its copy under artefacts T must get the same tissue (eq. 14): L^T(h(x), h(T(x))).
+
+    Unless `symmetric`, only the copy learns: it is the worse image. Without controls, patients and their lesion
+    classes take their place.
+    """
+
+    needs_targets = False
+    settings_class = AugmSettings
+    settings: AugmSettings
+
+    @staticmethod
+    def views(
+        settings: Any, labelled: Batch, targets: Batch, spacing_mm: Sequence[float], rng: np.random.Generator
+    ) -> Views:
+        # At most half of the batch, so that the step stays under twice a plain one.
+        chosen = (labelled.truth.known & _classes(labelled)).any(1).nonzero()[: max(1, len(labelled) // 2), 0]
+        batch, copies = labelled[chosen], []
+        for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
+            brain = data[0] != 0
+            degraded = [with_artefacts(image, brain, spacing_mm, rng) for image in data[present]]
+            copies.append(network_input(np.stack(degraded), brain, present))
+        return {"chosen": chosen, "copies": as_tensor(np.stack(copies), batch.data)} if copies else {}
+
+    def terms(self, step: Step) -> Terms:
+        if not (views := self.views_in(step)):
+            return {}
+        copy, classes = step.logits(views["copies"], step.labelled.present[views["chosen"]]), _classes(step.labelled)
+        with torch.set_grad_enabled(self.settings.symmetric):
+            original = step.result.logits[views["chosen"]].float().softmax(1)
+        return {"augm": jaccard_distance(copy.softmax(1), original, weights=classes / classes.sum(), pool_batch=True)}
+
+
+METHOD = Augm
+
+
+def _classes(batch: Batch) -> torch.Tensor:
+    return torch.where(batch.truth.tissue.any(), batch.truth.tissue, batch.truth.lesion)

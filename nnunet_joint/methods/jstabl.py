@@ -1,0 +1,88 @@
+"""jSTABL: a hetero-modal U-Net, trained on the decomposed joint risk (Dorent et al. 2021)."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nnunet_joint.losses.batch import Batch, Pass, indices
+from nnunet_joint.losses.objectives import OBJECTIVES, Objective, Terms
+from nnunet_joint.losses.partial_labels import PartialLabels
+from nnunet_joint.methods.method import Method, Run
+from nnunet_joint.networks.backbone import backbone
+from nnunet_joint.networks.hetero_modal import HeteroModalUNet
+from nnunet_joint.support.distributed import pooled, processes
+
+
+class JSTABL(Method):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        # The paper has one softmax over all classes.
+        if run.settings.objective != "paper":
+            run.model.overlays = run.dataset.labels_of("lesion")
+
+    @classmethod
+    def build(cls, configuration: Any, channels: int, classes: int, deep_supervision: bool) -> nn.Module:
+        return HeteroModalUNet(backbone(configuration, channels, classes, deep_supervision))
+
+    def risk(self, batch: Batch) -> tuple[Terms, Pass]:
+        run, settings = self.run, self.run.settings
+        return joint_risk(
+            *(run.model, batch, OBJECTIVES[settings.objective]),
+            with_consistency=run.progress >= settings.consistency_start,
+            autocast=run.autocast,
+            compiled=run.compiled,
+        )
+
+
+METHOD = JSTABL
+
+
+def joint_risk(
+    network: nn.Module,
+    batch: Batch,
+    objective: Objective,
+    *,
+    with_consistency: bool,
+    autocast: Callable[[], AbstractContextManager[Any]],
+    compiled: nn.Module | None = None,
+) -> tuple[Terms, Pass]:
+    """The loss terms of a deeply supervised network, and its pass on the batch.
+
+    Only the network runs under `autocast`: sums over a patch overflow half precision. Only the pass on the whole batch
+    is `compiled`: one of another size would make the compiler take the size as dynamic.
+    """
+    is_taught = batch.truth.lacks_tissue & batch.present[:, 1:].any(1) & with_consistency
+    if samples := indices(is_taught):
+        taught = batch.only(samples)
+        shared_only = taught.present & (torch.arange(taught.present.shape[1], device=is_taught.device) == 0)
+        # A teacher goes first, so that its activations are freed before the student's are kept. It has an autocast
+        # of its own, as weights that were cast without gradients must not stay cached for the student.
+        with torch.set_grad_enabled(objective.trains_shared_pass and torch.is_grad_enabled()), autocast():
+            shared = network(taught.data, shared_only)[0]
+    with autocast():
+        outputs, features = (network if compiled is None else compiled)(batch.data, batch.present, with_features=True)
+
+    terms = deeply_supervised(outputs, batch.truth, objective)
+    # The term is a mean over samples, of which other processes may have more or fewer.
+    everywhere = pooled(is_taught.sum().float())
+    if samples:
+        for name, value in objective.consistency(outputs[0], shared, taught.truth, samples).items():
+            terms[name] = value * (processes() * len(samples) / everywhere)
+    return terms, Pass(outputs[0], features)
+
+
+def deeply_supervised(outputs: Sequence[Tensor], truth: PartialLabels, objective: Objective) -> Terms:
+    terms: Terms = {}
+    for logits, weight in zip(outputs, supervision_weights(len(outputs)), strict=True):
+        for name, value in objective.supervised(logits, truth.resized(logits.shape[2:]), pooled).items():
+            terms[name] = terms.get(name, 0) + weight * value
+    return terms
+
+
+def supervision_weights(outputs: int) -> list[float]:
+    """nnU-Net's: halved with each resolution, and for the coarsest just enough that DDP finds its head in use."""
+    weights = [0.5**level for level in range(outputs - 1)] + [1e-6]
+    return [weight / sum(weights) for weight in weights]

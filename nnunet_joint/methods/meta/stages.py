@@ -1,0 +1,167 @@
+"""Meta's three stages of training, and its adaptation at prediction."""
+
+import math
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.label_store import LabelStore
+from nnunet_joint.errors import InputError
+from nnunet_joint.losses.batch import Batch, indices
+from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.methods.meta.adapting import predict_adapted
+from nnunet_joint.methods.meta.network import FusedBranches
+from nnunet_joint.methods.meta.pseudo_labels import pseudo_label
+from nnunet_joint.methods.meta.task import MetaSettings, Task, after_one_step, as_support
+from nnunet_joint.methods.method import CommonSettings, Loaded, Run
+from nnunet_joint.methods.pipeline import Pipeline
+from nnunet_joint.networks.two_branches import Weights
+from nnunet_joint.support.distributed import pooled, processes
+
+# The scaler raises its scale until the outer gradient overflows. The inner one must stay finite all the while.
+_MOST_INNER_SCALE = 2.0**10
+
+
+def _own(settings: Any) -> MetaSettings:
+    return settings.meta
+
+
+class Meta(Pipeline):
+    """1: each branch on its task. 2: the anatomy branch learns to adapt. 3: both are fused, on pseudo-labels."""
+
+    settings_class = MetaSettings
+    network_class = FusedBranches
+    needs_unpasted = True
+    memory_factor = 5.4
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.settings, self._labelled = _own(run.settings), False
+
+    @classmethod
+    def check(cls, dataset: JointDataset, settings: CommonSettings, trainer: str, where: str) -> None:
+        super().check(dataset, settings, trainer, where)
+        if not 0 < (own := _own(settings)).co_training_start <= own.joint_start:
+            raise InputError(
+                f"The setting meta has co_training_start {own.co_training_start} and joint_start "
+                f"{own.joint_start}. Give shares above 0, in the order of the stages."
+            )
+
+    @staticmethod
+    def predict(network: Any, scan: Tensor, settings: CommonSettings, window: Callable[[], Tensor]) -> Tensor:
+        return predict_adapted(network, scan, _own(settings), window)
+
+    @staticmethod
+    def at_prediction(settings: CommonSettings) -> str:
+        return f"{_own(settings).adaptation_steps} steps at {_own(settings).adaptation_rate}"
+
+    @property
+    def pseudo_labels(self) -> LabelStore:
+        return LabelStore(Path(self.run.output_folder) / "pseudo_labels")
+
+    def rate_at(self, progress: float) -> float:
+        """Decays until stage 3, where the lesion branch has to be finished, and then again from half the rate."""
+        restart, decayed = self.settings.joint_start, super().rate_at
+        return decayed(progress / restart) if progress < restart else decayed((progress - restart) / (1 - restart)) / 2
+
+    def demanding_steps(self) -> list[int]:
+        """The first of stage 2, and the last two, of which one takes an inner step."""
+        steps = self.run.steps
+        return [min(math.ceil(self.settings.co_training_start * steps), steps - 1), max(steps - 2, 0), steps - 1]
+
+    def start(self) -> None:
+        # A run that was killed may have left labels that are not this checkpoint's.
+        if self._stage(-1) < 3:
+            self.finish()
+        if not self.run.model.support:
+            self._draw_support()
+
+    def before_step(self) -> None:
+        run = self.run
+        for finished in range(self._stage(-1), self._stage()):
+            run.save_checkpoint(str(Path(run.output_folder) / f"checkpoint_stage{finished}.pth"))
+            run.print_to_log_file(f"Stage {finished + 1} starts at step {run.steps_done}.")
+        if self._stage() == 3 and not self._labelled:
+            self._label_patients()
+
+    def finish(self) -> None:
+        """Pseudo-labels are patients' data, which must not travel with the model."""
+        if self.run.local_rank == 0:
+            shutil.rmtree(self.pseudo_labels.folder, ignore_errors=True)
+
+    def training_terms(self, batch: Batch, loaded: Loaded) -> tuple[Terms, None]:
+        if self._stage() == 3:
+            return self._joint_terms(batch), None
+        shown = indices(batch.truth.shows_tissue)
+        unpasted = self.run.on_device(loaded["unpasted"]).only(shown or [0])
+        if self._stage() == 1:
+            return self.tissue_terms(unpasted.data, unpasted.truth) | self.lesion_terms(batch, shown), None
+        return self._meta_terms(batch.only(shown or [0]), unpasted) | self.lesion_terms(batch, shown), None
+
+    def _stage(self, offset: int = 0) -> int:
+        return self.settings.stage_at((self.run.steps_done + offset) / self.run.steps)
+
+    def _meta_terms(self, controls: Batch, unpasted: Batch) -> Terms:
+        """Algorithm 2: once adapted, the branch must find the true tissue around a pasted lesion, and under it."""
+        adapted = self._adapted_to_one(controls, controls.truth.lesions() & ~unpasted.truth.lesions())
+        if adapted is None:
+            return self.tissue_terms(unpasted.data, unpasted.truth)
+        host, task, weights = adapted
+        clean = [index for index in range(len(controls)) if index != host] or [host]
+        data = torch.cat([task.image, task.filled, unpasted.only(clean).data])
+        return {"outer": self.tissue_terms(data, unpasted.only([host, host, *clean]).truth, weights)["tissue_branch"]}
+
+    def _joint_terms(self, batch: Batch) -> Terms:
+        """The fused network on all samples. The lesion branch gets no gradient.
+
+        Every other step follows the inner step of stage 2. The rest train the saved weights as they are, which find
+        the lesion and label the scans that have none.
+        """
+        run, model = self.run, self.run.model
+        with torch.no_grad(), run.autocast():
+            lesions = model.lesions(batch.data, batch.present)
+        adapted = self._adapted_to_one(batch, batch.truth.lesions()) if run.steps_done % 2 else None
+        with run.autocast():
+            logits = model.joined(model.tissue(batch.data, adapted[2] if adapted else None), lesions)
+        return self.objective.supervised(logits, batch.truth, pooled)
+
+    def _adapted_to_one(self, batch: Batch, lesions: Tensor) -> tuple[int, Task, Weights] | None:
+        """Choose a sample with a lesion, if there is one, and take the inner step on it."""
+        if not (samples := indices(lesions.flatten(1).any(1))):
+            return None
+        sample, model = int(np.random.choice(samples)), self.run.model
+        fill, support = np.random.randint(2**16, size=2).tolist()
+        task = Task.of(model, batch.data[sample, None, :1], lesions[sample, None, None], fill, support)
+        scale = min(self.run.loss_scale, _MOST_INNER_SCALE)
+        return sample, task, after_one_step(model, task, self.settings, self.run.autocast, scale)
+
+    def _draw_support(self) -> None:
+        """From training controls, and from those of a source without lesions if there is one."""
+        dataset = self.run.dataset
+        shown = {
+            case: {dataset.joint.classes[name] for name in dataset.source_of(case).annotates}
+            for case in self.run.training_cases()
+        }
+        controls = [case for case, tasks in shown.items() if "tissue" in tasks]
+        healthy = [case for case in controls if "lesion" not in shown[case] and not dataset.is_derived(case)]
+        if controls:  # The loaders refuse a split without any, and say why.
+            patches, cases = self.run.draw_patches(healthy or controls, self.settings.support_patches)
+            self.run.model.support = as_support(patches)
+            self.run.print_to_log_file(f"The model will hold patches of {', '.join(sorted(set(cases)))}.")
+
+    def _label_patients(self) -> None:
+        run, patients = self.run, self.run.dataset.lacking_tissue(self.run.training_cases())
+        for first in range(0, len(patients), processes()):
+            for name in patients[first : first + processes()][run.local_rank :][:1]:
+                if name not in self.pseudo_labels:
+                    self.pseudo_labels.write(name, pseudo_label(run, name, self.settings))
+                    run.print_to_log_file(f"Pseudo-labelled {name}.")
+            # The processes meet after each case. Waiting for another's whole share could outlast NCCL's timeout.
+            run.stop_if_requested()
+        self._labelled = True

@@ -1,0 +1,100 @@
+"""The task by which an anatomy branch adapts to a lesion (Himmetoglu et al. 2025, section 3.2).
+
+Tissue must come out the same whatever the lesion holds, and stay right on a scan without one. The first needs no
+tissue labels, so it can run on a patient.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from nnunet_joint.losses.batch import Batch
+from nnunet_joint.losses.objectives import OBJECTIVES
+from nnunet_joint.losses.partial_labels import PartialLabels
+from nnunet_joint.methods.meta.network import FusedBranches
+from nnunet_joint.networks.two_branches import Weights
+from nnunet_joint.support.parsing import Between, Share, Weight
+
+FILLS = (-5.0, -2.0, -1.0, 1.0, 2.0, 5.0)
+"""The z-scores with which the paper replaces a lesion."""
+
+
+@dataclass(frozen=True)
+class MetaSettings:
+    co_training_start: Share = 0.5
+    joint_start: Share = 0.8
+    inner_rate: Weight = 0.05
+    second_order: bool = True
+    refine_pseudo_labels: bool = True
+    support_patches: Annotated[int, Between(1, 256)] = 8
+    adaptation_steps: Annotated[int, Between(0, 10_000)] = 6
+    adaptation_rate: Weight = 1e-4
+
+    def stage_at(self, progress: float) -> int:
+        return 1 + (progress >= self.co_training_start) + (progress >= self.joint_start)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A patch of the shared modality, (1, 1, *space), its copy with the lesion filled, and a lesion-free patch."""
+
+    image: Tensor
+    filled: Tensor
+    support: Tensor
+    support_truth: PartialLabels
+
+    @classmethod
+    def of(cls, network: FusedBranches, image: Tensor, lesion: Tensor, fill: int, support: int) -> "Task":
+        """`fill` and `support` count round through FILLS and the network's lesion-free patches."""
+        index = support % len(network.support["images"])
+        clean, labels, known = (network.support[key][[index]].to(image.device) for key in ("images", "labels", "known"))
+        tissue = torch.arange(known.shape[1], device=image.device) > 0
+        truth = PartialLabels(labels.long(), known, tissue, torch.zeros_like(tissue))
+        filled = torch.where(lesion & (image != 0), FILLS[fill % len(FILLS)], image)
+        return cls(image, filled, clean.to(image.dtype), truth)
+
+
+def as_support(controls: Batch) -> dict[str, Tensor]:
+    truth = controls.truth.of_tissue()
+    images, labels = controls.data[:, :1].half(), truth.labels.short()
+    return {"images": images.cpu(), "labels": labels.cpu(), "known": truth.known.cpu()}
+
+
+def inner_loss(
+    network: FusedBranches,
+    weights: Weights,
+    task: Task,
+    autocast: Callable[[], AbstractContextManager[Any]] = nullcontext,
+) -> Tensor:
+    with autocast():
+        logits = network.tissue(torch.cat([task.image, task.filled, task.support]), weights).logits[0]
+    logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+    u, v = logits[:2].flatten(2).softmax(1)
+    # Soft Dice with squares below the line, which unlike the plain one is 0 for equal maps, however uncertain.
+    changed = ((u - v).square().sum(1) / (u.square() + v.square()).sum(1).add(1)).mean()
+    # The loss that the branch was trained on, so that this term only resists change.
+    return changed + sum(OBJECTIVES["marginal"].supervised(logits[2:], task.support_truth).values())
+
+
+def after_one_step(
+    network: FusedBranches,
+    task: Task,
+    settings: MetaSettings,
+    autocast: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    scale: float = 1.0,
+) -> dict[str, Tensor]:
+    """θ − α ∇L(θ) for the anatomy branch, as a function of θ (algorithm 2). First order takes ∇L as a constant.
+
+    `scale` keeps half-precision gradients from underflowing, and does not change the result.
+    """
+    weights = network.adaptable()
+    loss = scale * inner_loss(network, weights, task, autocast)
+    gradients = torch.autograd.grad(loss, list(weights.values()), create_graph=settings.second_order, allow_unused=True)
+    return {
+        name: weight if gradient is None else weight - settings.inner_rate / scale * gradient
+        for (name, weight), gradient in zip(weights.items(), gradients, strict=True)
+    }

@@ -1,0 +1,67 @@
+"""The settings of a training run. documentation/training.md describes each."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, make_dataclass
+from types import GenericAlias
+from typing import Any, Literal
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.methods.method import CommonSettings
+from nnunet_joint.methods.registry import ADAPTATIONS, SETTINGS
+from nnunet_joint.support.hardware import Precision
+from nnunet_joint.support.parsing import parse, without_version
+
+FORMAT_VERSION = 1
+"""Of the plans' `joint` block, and so of a trained model."""
+
+VARIABLE = "nnUNetJoint_settings"
+
+_WithBlocks: Any = make_dataclass(
+    "WithBlocks",
+    [
+        ("adaptations", GenericAlias(tuple, (Literal[tuple(ADAPTATIONS)], ...)), field(default=())),
+        *((name, kind, field(default_factory=kind)) for name, kind in SETTINGS.items()),
+    ],
+    bases=(CommonSettings,),
+    frozen=True,
+)
+
+
+@dataclass(frozen=True)
+class Settings(_WithBlocks):
+    """The common ones, and under each method's name its own."""
+
+    def to_block(self) -> dict[str, Any]:
+        return {"version": FORMAT_VERSION, **asdict(self)}
+
+
+def plans_block(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """The settings that plans hold, once their format version is known to be readable."""
+    return without_version(plans.get("joint", {}), FORMAT_VERSION, f"{where}, joint")
+
+
+def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
+    """The defaults, then the `joint` block of the plans that are called `where`, then the environment's JSON."""
+    planned = plans_block(plans, where)
+    parse(Settings, planned, f"{where}, joint")
+    text = os.environ.get(VARIABLE, "").strip() or "{}"
+    try:
+        given = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"""{VARIABLE} is not JSON ({error}). Write it as '{{"num_epochs": 10}}'.""") from None
+    return parse(Settings, _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE)), VARIABLE)
+
+
+def prediction_precision(plans: Mapping[str, Any]) -> Precision:
+    """A model that was trained in bf16 may meet a processor without it, so only the environment can insist on that."""
+    precision = read_settings(plans, "The model's plans.json").precision
+    return read_settings({}, VARIABLE).precision if precision == "bf16" else precision
+
+
+def _merged(under: Any, over: Any) -> Any:
+    """Key by key at every depth, so that setting one value of a method keeps its others."""
+    if isinstance(under, Mapping) and isinstance(over, Mapping):
+        return {**under, **{key: _merged(under.get(key), value) for key, value in over.items()}}
+    return over

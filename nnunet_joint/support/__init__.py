@@ -1,0 +1,1 @@
+"""What every layer needs: files, parsing, tables, progress, hardware and processes."""

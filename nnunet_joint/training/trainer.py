@@ -1,0 +1,403 @@
+"""The one trainer. It has a method, which says what is learnt, and a runtime, which minds the machine."""
+
+import os
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
+from nnunetv2.paths import nnUNet_preprocessed
+from nnunetv2.training.data_augmentation.compute_initial_patch_size import get_patch_size
+from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
+from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from nnunet_joint.backends import prepare_for
+from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.dataset.splits import complete_split
+from nnunet_joint.evaluation.pseudo_dice import hard_counts
+from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
+from nnunet_joint.losses.batch import Batch
+from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.methods.method import Loaded
+from nnunet_joint.methods.registry import method_named
+from nnunet_joint.methods.settings import Settings, plans_block, read_settings
+from nnunet_joint.networks.recomputing import recompute_stages
+from nnunet_joint.plugin import PREPROCESSOR
+from nnunet_joint.support import distributed, hardware
+from nnunet_joint.support.checkpoints import read_checkpoint
+from nnunet_joint.support.files import remove_partial
+from nnunet_joint.training import fitting, preflight
+from nnunet_joint.training.adaptations import Adaptations, apart
+from nnunet_joint.training.loaders import Loaders, plain_loader
+from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
+from nnunet_joint.training.runtime import Runtime, Stopped, written_durably
+from nnunet_joint.training.sampling import other_random_numbers, standardised, to_batch
+
+_STEPS = "joint_steps"
+# Scans are reoriented, so heads differ by no more than a tilt.
+_ROTATION = (-np.radians(20), np.radians(20))
+
+
+class JointTrainer(nnUNetTrainer):
+    """nnU-Net's trainer on a joint dataset. Unlike that, it can save within an epoch and go on from that step.
+
+    Attributes:
+        method_name: Its module in `methods`.
+        finished_steps: What this epoch's steps returned.
+    """
+
+    method_name: ClassVar[str]
+    dataset_class: Any
+    device: torch.device
+    grad_scaler: Any
+    network: Any
+    batch_size: int
+    is_ddp: bool
+    finished_steps: tuple[dict[str, Any], ...] = ()
+    saving = fitting.Saving()
+    _handed_out = 0
+    _tried_step: int | None = None
+
+    def __init__(
+        self,
+        plans: dict[str, Any],
+        configuration: str,
+        fold: int | str,
+        dataset_json: dict[str, Any],
+        device: torch.device = torch.device("cuda"),  # noqa: B008 (nnU-Net's signature)
+    ) -> None:
+        folder = Path(nnUNet_preprocessed) / plans["dataset_name"]
+        plans_file = folder / f"{plans['plans_name']}.json"
+        self.dataset = parse_dataset(dataset_json, str(folder / "dataset.json"))
+        settings = read_settings(plans, str(plans_file))
+        method_named(self.method_name).check(self.dataset, settings, type(self).__name__, str(folder / "dataset.json"))
+        preflight.check_plans(PlansManager(plans), configuration, plans_file)
+        if isinstance(fold, int):
+            preflight.check_fold(self.dataset, fold, folder / "splits_final.json")
+        # Prediction never builds a trainer: it learns of our preprocessor from the plans that are saved with the model.
+        plans["configurations"][configuration] |= {"preprocessor_name": PREPROCESSOR, "next_stage": None}
+        plans.setdefault("continue_training", False)
+        if device.type == "cpu":
+            hardware.tune_for_cpu()
+        device = distributed.join_processes(device)
+        super().__init__(plans, configuration, fold, dataset_json, device)
+        self.device = device if self.is_ddp else self.device
+        self.runtime, self._validating = Runtime(self.device, Path(self.output_folder)), ExitStack()
+        self.grad_scaler = (
+            None if device.type == "mps" or hardware.uses_cpu_backend(device) else torch.GradScaler(device.type)
+        )
+        self._adopt(settings)
+
+    @classmethod
+    def build_network_architecture(
+        cls,
+        plans_manager: PlansManager,
+        configuration_manager: ConfigurationManager,
+        num_input_channels: int,
+        num_output_channels: int,
+        enable_deep_supervision: bool = True,
+    ) -> torch.nn.Module:
+        plans_block(plans_manager.plans, "The model's plans.json")
+        build = method_named(cls.method_name).build
+        return build(configuration_manager, num_input_channels, num_output_channels, enable_deep_supervision)
+
+    @property
+    def steps(self) -> int:
+        return self.num_epochs * self.num_iterations_per_epoch
+
+    @property
+    def steps_done(self) -> int:
+        done = self.current_epoch * self.num_iterations_per_epoch + len(self.finished_steps)
+        return done if self._tried_step is None else self._tried_step
+
+    @property
+    def progress(self) -> float:
+        """The share of the schedule that is done."""
+        return self.steps_done / self.steps
+
+    @property
+    def compiled(self) -> Any:
+        """The network without DDP's wrapper, which only gives all processes the same start: see `average_gradients`."""
+        return self.network.module if self.is_ddp else self.network
+
+    @property
+    def model(self) -> Any:
+        """The network without the wrapper of torch.compile either."""
+        return getattr(self.compiled, "_orig_mod", self.compiled)
+
+    @property
+    def loss_scale(self) -> float:
+        return self.grad_scaler.get_scale() if self.grad_scaler else 1.0
+
+    def on_device(self, loaded: Loaded) -> Batch:
+        return to_batch(loaded, self.dataset, self.device)
+
+    def training_cases(self) -> list[str]:
+        return self.do_split()[0]
+
+    def draw_patches(self, cases: Sequence[str], count: int) -> tuple[Batch, list[str]]:
+        drawn = plain_loader(
+            self, self.dataset_class(self.preprocessed_dataset_folder, cases), count
+        ).generate_train_batch()
+        return to_batch(drawn, self.dataset, torch.device("cpu")), drawn["keys"]
+
+    def whole_case(self, name: str) -> tuple[Any, np.ndarray]:
+        data, labels, *_ = self.dataset_class(self.preprocessed_dataset_folder, [name]).load_case(name)
+        return data, labels[0]
+
+    def whole_logits(self, scan: Tensor) -> Tensor:
+        predictor = nnUNetPredictor(device=self.device, perform_everything_on_device=False, allow_tqdm=False)
+        predictor.manual_initialization(
+            *(self.model, self.plans_manager, self.configuration_manager, None, self.dataset_json),
+            *(type(self).__name__, self.inference_allowed_mirroring_axes),
+        )
+        logits = predictor.predict_sliding_window_return_logits(scan)
+        self.network.train()
+        return logits
+
+    def stop_if_requested(self) -> None:
+        self.runtime.stop_if_requested()
+
+    def autocast(self) -> AbstractContextManager[Any]:
+        return hardware.autocast(self.settings.precision, self.device)
+
+    def _adopt(self, settings: Settings) -> None:
+        self.settings = settings
+        self.plans_manager.plans["joint"] = settings.to_block()
+        self.num_epochs = settings.num_epochs
+        self.num_iterations_per_epoch = settings.num_iterations_per_epoch
+        self.num_val_iterations_per_epoch = settings.num_val_iterations_per_epoch or max(
+            1, settings.num_iterations_per_epoch // 10
+        )
+        self.initial_lr = DEFAULT_LR[settings.optimiser] if settings.initial_lr is None else settings.initial_lr
+        self.save_every = min(50, max(1, settings.num_epochs // 20))
+
+    def initialize(self) -> None:
+        if self.settings.seed is not None:
+            torch.manual_seed(self.settings.seed)
+        # nnU-Net's own wrapping works only on the GPUs of one node.
+        is_ddp, self.is_ddp = self.is_ddp, False
+        super().initialize()
+        self.is_ddp = is_ddp
+        if is_ddp:
+            self.network = DistributedDataParallel(self.network, [self.device] if self.device.type == "cuda" else None)
+            # Lesions are pasted within a process's batch, so each needs a control and a patient.
+            self.batch_size = max(2, -(-self.batch_size // distributed.processes()))
+            self.print_to_log_file(f"{distributed.processes()} processes take {self.batch_size} patches each.")
+        prepare_for(self.model, self.device)
+        self.method = method_named(self.method_name)(self)
+        self.adaptations = Adaptations(self, self.method_name, self.device)
+
+    def _do_i_compile(self) -> bool:
+        is_wanted = os.environ.get("nnUNet_compile", "1").lower() in ("true", "1", "t")  # noqa: SIM112
+        acts_as_gpu = self.device.type == "cpu" and not hardware.uses_cpu_backend(self.device)
+        return method_named(self.method_name).compiles and (is_wanted if acts_as_gpu else super()._do_i_compile())
+
+    def set_deep_supervision_enabled(self, enabled: bool) -> None:
+        self.method.set_deep_supervision(enabled)
+
+    def _build_loss(self) -> None:
+        """The method takes the place of nnU-Net's loss module."""
+
+    def configure_optimizers(self) -> tuple[torch.optim.Optimizer, "_MethodsRate"]:
+        optimiser = build_optimiser(self.settings.optimiser, self.network, self.initial_lr)
+        return optimiser, _MethodsRate(optimiser, self)
+
+    def plot_network_architecture(self) -> None:
+        """nnU-Net's tracer cannot follow the choice of stems."""
+
+    def configure_rotation_dummyDA_mirroring_and_inital_patch_size(
+        self,
+    ) -> tuple[tuple[float, float], bool, np.ndarray, tuple[int, ...]]:
+        """Mirror left and right only, as a brain is never upside down, and not at all if a class has a side."""
+        _, in_plane_only, _, _ = super().configure_rotation_dummyDA_mirroring_and_inital_patch_size()
+        patch_size = self.configuration_manager.patch_size
+        initial_patch_size = get_patch_size(patch_size, _ROTATION, _ROTATION, _ROTATION, (0.85, 1.25))
+        if in_plane_only:
+            initial_patch_size[0] = patch_size[0]
+        axis = self.plans_manager.transpose_forward.index(LEFT_RIGHT_AXIS) - (3 - len(patch_size))
+        self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 and not self.dataset.one_sided else None
+        return _ROTATION, in_plane_only, initial_patch_size, self.inference_allowed_mirroring_axes or ()
+
+    def do_split(self) -> tuple[list[str], list[str]]:
+        return complete_split(self.dataset, *super().do_split())
+
+    def get_dataloaders(self) -> tuple[Any, Any]:
+        self._seed_epoch()
+        self.method.start()
+        self._seed_epoch()
+        loaders = Loaders(self)
+        # A CPU that runs out of memory kills the process, so a trial would show nothing.
+        if not hardware.uses_cpu_backend(self.device):
+            with other_random_numbers(0):
+                saving = fitting.fit(lambda each: self._try(each, loaders), self.batch_size, self.device)
+            if saving is None:
+                raise fitting.too_large(self, self.method.memory_factor)
+            if saving.recomputes:
+                self.print_to_log_file(f"{saving}, to fit the memory of {self.device}.")
+            self.saving = saving
+        return loaders.started(self.batch_size // self.saving.parts)
+
+    def _try(self, saving: fitting.Saving, loaders: Loaders) -> None:
+        """The most demanding steps, without their update."""
+        if saving.recomputes:
+            recompute_stages(self.model)
+        self.set_deep_supervision_enabled(self.enable_deep_supervision)
+        loaded = loaders.training(self.batch_size // saving.parts).generate_train_batch()
+        loaded = fitting.make_demanding(loaded, self.dataset.labels_of("lesion"))
+        # The optimiser makes its state in the first step.
+        reserved = [each.new_empty(2, *each.shape) for each in self.model.parameters() if not self.optimizer.state]
+        try:
+            for step in self.method.demanding_steps():
+                self._tried_step = step
+                self.backward(self.terms_of(loaded, learn=False)[0])
+        finally:
+            self._tried_step = None
+            self.optimizer.zero_grad(set_to_none=True)
+            del reserved
+
+    def run_training(self) -> None:
+        if self.local_rank == 0:
+            remove_partial(Path(self.output_folder))
+        with self.runtime.running():
+            try:
+                super().run_training()
+            except Stopped:
+                self._save_within_epoch()
+
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        self.method.finish()
+
+    def on_train_epoch_start(self) -> None:
+        self._seed_epoch()
+        super().on_train_epoch_start()
+
+    def _seed_epoch(self) -> None:
+        """Anew in each epoch, so that a resumed run draws the patches that it would have drawn."""
+        if self.settings.seed is not None:
+            np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])
+            torch.manual_seed(np.random.randint(2**31))
+
+    def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        # nnU-Net's loop always starts an epoch at its first step, so it is told again of those that are done.
+        if self._handed_out == len(self.finished_steps):
+            self.stop_if_requested()
+            self.finished_steps += (self.take_step(batch),)
+        self._handed_out += 1
+        return self.finished_steps[self._handed_out - 1]
+
+    def take_step(self, batch: Loaded) -> dict[str, Any]:
+        self.method.before_step()
+        # A short run has too few epochs for a rate that changes once in each.
+        self.lr_scheduler.step()
+        self.optimizer.zero_grad(set_to_none=True)
+        means, parts = Terms(), self.saving.parts
+        for part in range(parts):
+            # A loader that a signal has ended gives empty batches.
+            terms, figures = self.terms_of((part and next(self.dataloader_train)) or batch)
+            for name, value in (figures | {"loss": self.backward(terms)}).items():
+                means[name] = means.get(name, 0) + value.detach() / parts
+        values, is_taken = self.runtime.update(self.network, self.optimizer, self._scaler, means, self.steps_done + 1)
+        if is_taken:
+            self.adaptations.follow()
+        return {"loss": values.pop("loss"), "terms": values}
+
+    def terms_of(self, loaded: Loaded, *, learn: bool = True) -> tuple[Terms, Terms]:
+        """Those whose sum is the loss, and figures for the log."""
+        labelled, targets = apart(self.on_device(loaded), loaded)
+        terms, result = self.method.training_terms(labelled, loaded)
+        added, figures = self.adaptations.added(labelled, result, targets, loaded, learn=learn)
+        return terms | added, terms | figures
+
+    def backward(self, terms: Terms) -> Tensor:
+        loss = torch.stack(list(terms.values())).sum()
+        self._scaler.scale(loss / self.saving.parts).backward()
+        return loss
+
+    @property
+    def _scaler(self) -> Any:
+        return self.grad_scaler or torch.GradScaler(enabled=False)
+
+    def on_train_epoch_end(self, train_outputs: list[dict[str, Any]]) -> None:
+        # A step that was skipped must not blank the epoch's mean.
+        train_outputs = [step for step in train_outputs if np.isfinite(step["loss"])] or train_outputs
+        super().on_train_epoch_end([{"loss": step["loss"]} for step in train_outputs])
+        steps = [step["terms"] for step in train_outputs]
+        names = dict.fromkeys(name for terms in steps for name in terms)
+        means = (f"{name} {np.mean([terms[name] for terms in steps if name in terms]):.4f}" for name in names)
+        self.print_to_log_file("Loss terms:", ", ".join(means))
+
+    def on_validation_epoch_start(self) -> None:
+        self._validating.enter_context(self.adaptations.predicting())
+        super().on_validation_epoch_start()
+
+    def on_validation_epoch_end(self, val_outputs: list[dict[str, Any]]) -> None:
+        super().on_validation_epoch_end(val_outputs)
+        self._validating.close()
+
+    def on_epoch_end(self) -> None:
+        self.finished_steps, self._handed_out = (), 0
+        super().on_epoch_end()
+
+    def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        self.stop_if_requested()
+        terms, result = self.method.risk(parsed := self.on_device(batch))
+        hits, false_alarms, misses = (count[1:].cpu().numpy() for count in hard_counts(result.logits, parsed.truth))
+        loss = sum(value.item() for value in terms.values())
+        return {"loss": loss, "tp_hard": hits, "fp_hard": false_alarms, "fn_hard": misses}
+
+    def perform_actual_validation(self, save_probabilities: bool = False) -> None:
+        stock = self.dataset_class
+        self.dataset_class = standardised(stock)
+        try:
+            with self.adaptations.predicting():
+                super().perform_actual_validation(save_probabilities)
+        finally:
+            self.dataset_class = stock
+
+    def save_checkpoint(self, filename: str, **entries: Any) -> None:
+        """nnU-Net's, with further `entries`."""
+        if self.local_rank != 0 or self.disable_checkpointing:
+            super().save_checkpoint(filename)
+            return
+        with written_durably(Path(filename)) as temporary, self.adaptations.predicting() as state:
+            super().save_checkpoint(str(temporary))
+            if entries or state:
+                torch.save(read_checkpoint(temporary, trusted=True) | entries | state, temporary)
+
+    def _save_within_epoch(self) -> None:
+        self._validating.close()
+        epoch, steps = self.current_epoch, self.finished_steps
+        log = {key: values[:epoch] for key, values in self.logger.get_checkpoint().items()}
+        latest = str(Path(self.output_folder) / "checkpoint_latest.pth")
+        self.save_checkpoint(latest, current_epoch=epoch, logging=log, **{_STEPS: steps})
+        self.print_to_log_file(f"Stopped by SIGTERM after step {len(steps)} of epoch {epoch}. Go on with --c.")
+        # A launcher ends all processes once the first has left.
+        distributed.in_any_process(False, self.device)
+
+    def load_checkpoint(self, filename_or_checkpoint: str) -> None:
+        """`--c` and `--val` go on with the settings of the checkpoint, under those of the environment."""
+        if not self.was_initialized:
+            self._adopt(preflight.resumed_settings(Path(filename_or_checkpoint)))
+        super().load_checkpoint(filename_or_checkpoint)
+        self.my_init_kwargs["plans"]["joint"] = self.settings.to_block()
+        checkpoint = read_checkpoint(Path(filename_or_checkpoint), trusted=True)
+        self.finished_steps, self._handed_out = checkpoint.get(_STEPS, ()), 0
+        self.adaptations.restore(checkpoint)
+
+
+class _MethodsRate:
+    """In place of nnU-Net's scheduler."""
+
+    def __init__(self, optimiser: torch.optim.Optimizer, trainer: JointTrainer) -> None:
+        self.optimiser, self.trainer = optimiser, trainer
+
+    def step(self, *_: object) -> None:
+        for group in self.optimiser.param_groups:
+            group["lr"] = self.trainer.initial_lr * self.trainer.method.rate_at(self.trainer.progress)

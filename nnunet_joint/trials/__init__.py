@@ -1,0 +1,1 @@
+"""Runs of the installed commands on simulated scans: the demo and the self-check."""

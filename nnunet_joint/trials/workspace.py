@@ -1,0 +1,78 @@
+"""Runs the installed commands as a user would, in a folder of their own. Serves the demo and the benchmarks."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sysconfig
+from dataclasses import dataclass
+from pathlib import Path
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.support.cores import usable_cores
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A folder that holds nnU-Net's three folders and the log of every command."""
+
+    folder: Path
+
+    @classmethod
+    def new(cls, folder: Path) -> "Workspace":
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} is not an empty folder. Remove it, or choose another with -o.")
+        return cls(folder)
+
+    @property
+    def workers(self) -> int:
+        return min(4, usable_cores())
+
+    @property
+    def variables(self) -> dict[str, str]:
+        folders = {name: str(self.folder / name) for name in ("nnUNet_raw", "nnUNet_preprocessed", "nnUNet_results")}
+        return folders | {"nnUNet_def_n_proc": str(self.workers)}
+
+    @property
+    def log_file(self) -> Path:
+        return self.folder / "commands.log"
+
+    def run(self, *words: object, show: bool = False, **variables: str) -> None:
+        with self.start(*words, show=show, **variables) as process:
+            if status := process.wait():
+                raise InputError(f"{words[0]} ended with status {status}. The end of {self.log_file} says why.")
+
+    def start(self, *words: object, show: bool = False, **variables: str) -> "subprocess.Popen[bytes]":
+        """Print a command and start it, with its output in `commands.log` unless `show` is set."""
+        command = [str(word) for word in words]
+        line = " ".join([*(f"{name}={shlex.quote(value)}" for name, value in variables.items()), shlex.join(command)])
+        print(f"$ {line}", flush=True)
+        program = shutil.which(command[0], path=sysconfig.get_path("scripts")) or shutil.which(command[0])
+        if program is None:
+            raise InputError(f"{command[0]} is not on the PATH. Activate the environment that holds nnunet-joint.")
+        environment = (
+            {name: value for name, value in os.environ.items() if name != VARIABLE} | self.variables | variables
+        )
+        with self.log_file.open("a", encoding="utf-8") as log:
+            print(f"$ {line}", file=log, flush=True)
+            return subprocess.Popen([program, *command[1:]], env=environment, stdout=None if show else log, stderr=log)
+
+    def plan_for_cpu(self, dataset_id: int, spacing_mm: float) -> None:
+        self.run(
+            *("nnUNetv2_plan_and_preprocess", "-d", dataset_id, "-c", "3d_fullres", "--verify_dataset_integrity"),
+            *("-pl", "JointPlannerCPU", "-overwrite_target_spacing", *[spacing_mm] * 3),
+            *("-npfp", self.workers, "-np", self.workers),
+        )
+
+    def train(self, dataset_id: int, trainer: str, device: str, **variables: str) -> None:
+        command = ("nnUNetv2_train", dataset_id, "3d_fullres", "all", "-tr", trainer, "-p", "nnUNetJointCPUPlans")
+        self.run(*command, "-device", device, show=False, **variables)
+
+    def predict(self, dataset_id: int, trainer: str, device: str, scans: Path, output: Path, **variables: str) -> None:
+        self.run(
+            *("nnUNetv2_predict", "-i", scans, "-o", output, "-d", dataset_id, "-c", "3d_fullres", "-f", "all"),
+            *("-tr", trainer, "-p", "nnUNetJointCPUPlans", "-device", device, "-npp", 1, "-nps", 1),
+            show=False,
+            **variables,
+        )

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import torch
+
+from nnunet_joint.methods import self_ensembling
+from nnunet_joint.methods.self_ensembling import SelfEnsembling, SelfEnsemblingSettings, elastic_positions, perturbed
+
+
+@pytest.mark.parametrize(("total", "alpha"), [(200, 0.75), (500, 0.9), (10, 0)])
+def test_teacher_is_the_moving_average_with_a_rate_that_scales_with_the_run(network, total, alpha):
+    method, expected = SelfEnsembling(network, SelfEnsemblingSettings(memory=0.02)), 0
+    for index in range(14):
+        with torch.no_grad():
+            for parameter in network.parameters():
+                parameter.add_(torch.randn_like(parameter), alpha=0.1)
+        method.follow(network, total)
+        rate = min(alpha, index / (index + 1))
+        expected = rate * expected + (1 - rate) * torch.nn.utils.parameters_to_vector(network.parameters())
+    torch.testing.assert_close(torch.nn.utils.parameters_to_vector(method.teacher.parameters()), expected)
+
+
+def test_teacher_starts_from_the_weights_of_its_first_step_and_predicts_nothing_before(network, make_step):
+    method = SelfEnsembling(network, SelfEnsemblingSettings(predict_with="teacher"))
+    assert method.predicting_weights() is None
+    network.load_state_dict({key: 2 * value for key, value in network.state_dict().items()})
+    method.learn(make_step(0))
+    torch.testing.assert_close(method.teacher.state_dict(), network.state_dict())
+
+
+def test_loss_is_the_squared_difference_outside_lesions(network, make_step, monkeypatch):
+    monkeypatch.setattr(self_ensembling, "_view", lambda batch, *_: batch.data)
+    monkeypatch.setattr(self_ensembling, "_ELASTIC_SIZE_MM", 0)
+    method, step = SelfEnsembling(network, SelfEnsemblingSettings()), make_step()
+    method.teacher.decoder.seg_layers[-1].weight.mul_(-1)
+    student, teacher = (each(step.targets.data, step.targets.present)[0] for each in (network, method.teacher))
+    expected = (student.softmax(1) - (2 * teacher).softmax(1)).square().sum(1)[step.targets.truth.labels == 0].mean()
+    loss = method.terms(step)["self_ensembling"]
+    torch.testing.assert_close(loss, expected, rtol=1e-3, atol=0)
+    loss.backward()
+    assert all(parameter.grad is None for parameter in method.parameters())
+
+
+def test_views_stay_within_the_papers_ranges():
+    rng = np.random.default_rng(0)
+    flat, brain = np.zeros((20, 20), np.float32), np.ones((20, 20), bool)
+    views = np.array([perturbed(flat, brain, rng) for _ in range(200)])
+    assert 0.18 < np.abs(views.mean((1, 2))).max() < 0.22
+    assert views.std((1, 2)).mean() == pytest.approx(0.05, abs=0.005)
+    moved = (elastic_positions((20, 30), (2, 1), rng)[..., ::-1] + 1) / 2 * (19, 29)
+    np.testing.assert_allclose(np.abs(moved - np.moveaxis(np.indices((20, 30)), 0, -1)).max((0, 1)), [1, 2], atol=1e-3)

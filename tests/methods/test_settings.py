@@ -1,0 +1,54 @@
+import pytest
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.methods.settings import VARIABLE, Settings, read_settings
+
+
+def test_environment_beats_plans_which_beat_defaults(monkeypatch):
+    monkeypatch.setenv(VARIABLE, '{"num_epochs": 3.0, "shared_only": 1}')
+    settings = read_settings({"joint": {"num_epochs": 5, "objective": "paper"}}, "plans.json")
+    assert settings == Settings(num_epochs=3, shared_only=1.0, objective="paper")
+    assert type(settings.num_epochs) is int
+
+
+def test_saved_settings_read_back(monkeypatch):
+    monkeypatch.delenv(VARIABLE, raising=False)
+    settings = Settings(seed=4, initial_lr=0.1)
+    assert read_settings({"joint": settings.to_block()}, "plans.json") == settings
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"num_epoch": 3}', "unknown key 'num_epoch'. Did you mean 'num_epochs'?"),
+        ('{"num_epochs": 0}', "num_epochs is 0. Give 1 or more."),
+        ('{"num_epochs": 2.5}', "Give a whole number."),
+        ('{"num_epochs": true}', "Give a whole number."),
+        ('{"num_epochs": null}', "Give a whole number."),
+        ('{"shared_only": 1.5}', "Give 0 to 1."),
+        ('{"initial_lr": Infinity}', "Give a number."),
+        ('{"objective": "papers"}', "Did you mean 'paper'?"),
+        ('{"adaptations": ["jdt"]}', "Did you mean 'jdot'?"),
+        ('{"adaptations": "jdot"}', "Give a list."),
+        ('{"adv": {"wieght": 1}}', "adv has the unknown key 'wieght'. Did you mean 'weight'?"),
+        ("[1]", "Give an object"),
+        ("{num_epochs: 3}", "is not JSON"),
+    ],
+)
+def test_bad_setting_is_refused_with_a_remedy(monkeypatch, text, message):
+    monkeypatch.setenv(VARIABLE, text)
+    with pytest.raises(InputError, match=VARIABLE) as error:
+        read_settings({}, "plans.json")
+    assert message in str(error.value)
+
+
+@pytest.mark.parametrize(("block", "message"), [({"sead": 1}, "Did you mean 'seed'"), ({"version": 2}, "Upgrade")])
+def test_fault_in_the_plans_names_the_plans(block, message):
+    with pytest.raises(InputError, match=f"^plans.json, joint.*{message}"):
+        read_settings({"joint": block}, "plans.json")
+
+
+def test_setting_one_value_of_a_method_keeps_its_others(monkeypatch):
+    monkeypatch.setenv(VARIABLE, '{"jdot": {"alpha": 3}}')
+    jdot = read_settings({"joint": {"jdot": {"alpha": 1, "beta": 2}}}, "plans.json").jdot
+    assert (jdot.alpha, jdot.beta, jdot.tiles) == (3, 2, Settings().jdot.tiles)
