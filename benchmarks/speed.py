@@ -35,6 +35,7 @@ from nnunet_joint.trials.workspace import Workspace
 _DATASET_ID = 503
 _SCRIPTS = Path(sysconfig.get_path("scripts"))
 _STOCK_MIRRORINGS = 8
+_TRAINERS = ("nnUNetTrainer", "nnUNetTrainerJSTABL")
 
 
 @dataclass(frozen=True)
@@ -149,13 +150,17 @@ class Benchmark:
     def training(self) -> None:
         """Steps with the default planner's network, in which jSTABL's teacher runs too."""
         self.cases  # noqa: B018
-        runs = [
-            self.call("training", _DATASET_ID, name, self.runs, consistency_start=0, seed=0)
-            for name in ("nnUNetTrainer", "nnUNetTrainerJSTABL")
-        ]
+        runs = [self.call("training", _DATASET_ID, name, self.runs, consistency_start=0, seed=0) for name in _TRAINERS]
         for title, parts in (("Training, a patch", ["learning"]), ("and loading it", ["learning", "loading"])):
             seconds = (sum(np.array(run.result[part]) for part in parts) / run.result["patches"] for run in runs)
             compare(title, *([Run(s, run.gigabytes) for s in each] for each, run in zip(seconds, runs, strict=True)))
+
+    def costs(self) -> None:
+        """What a GPU's run needs beside the network, at the default planner's patch."""
+        self.cases  # noqa: B018
+        for title, function, size in (("A batch's processor s", "loading", 30), ("GB of loss", "loss_memory", 140)):
+            stock, ours = (self.call(function, _DATASET_ID, name, size).result for name in _TRAINERS)
+            print(f"{title}: stock {stock:.2f}, ours {ours:.2f}, {ours / stock:.2f} times", flush=True)
 
     def commands(self) -> None:
         """Both cases with the short run's model, from start to exit."""
@@ -201,7 +206,7 @@ class Benchmark:
 
 @command
 def main() -> None:
-    parts = ("window", "training", "commands", "start", "samseg")
+    parts = ("window", "training", "costs", "commands", "start", "samseg")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("data", "work", "model"):
         parser.add_argument(name, type=Path)

@@ -111,5 +111,43 @@ def training(dataset: str, name: str, steps: str) -> dict[str, Any]:
     return {"loading": loading, "learning": learning, "patches": trainer.batch_size}
 
 
+def loading(dataset: str, name: str, batches: str) -> float:
+    """Processor seconds for a batch, on one thread as in a worker."""
+    trainer = _trainer(dataset, name)
+    torch.set_num_threads(1)
+    np.random.seed(0)
+    next(trainer.dataloader_train)
+    start = time.process_time()
+    for _ in range(int(batches)):
+        next(trainer.dataloader_train)
+    return (time.process_time() - start) / int(batches)
+
+
+def loss_memory(dataset: str, name: str, classes: str) -> float:
+    """Gigabytes that the loss and its gradient add to the logits, at four times a quarter of the planned patch."""
+    from nnunet_joint.losses.objectives import OBJECTIVES
+    from nnunet_joint.losses.partial_labels import PartialLabels
+    from nnunet_joint.methods.jstabl import deeply_supervised
+
+    trainer, count = _trainer(dataset, name), int(classes)
+    patch = np.array(trainer.configuration_manager.patch_size) // [1, 2, 2]
+    shapes = [(patch * scale).astype(int).tolist() for scale in trainer._get_deep_supervision_scales()]
+    outputs = [torch.randn(trainer.batch_size, count, *shape, requires_grad=True) for shape in shapes]
+    labels = [torch.randint(count, (trainer.batch_size, 1, *shape)) for shape in shapes]
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _peak_gigabytes()
+    if name == "nnUNetTrainer":
+        trainer.loss(outputs, labels).backward()
+    else:
+        tissue, lesion = torch.arange(count) > 3, torch.isin(torch.arange(count), torch.arange(1, 4))
+        truth = PartialLabels(labels[0][:, 0], (tissue | lesion).expand(trainer.batch_size, -1), tissue, lesion)
+        torch.stack(list(deeply_supervised(outputs, truth, OBJECTIVES["marginal"]).values())).sum().backward()
+    return 4 * (_peak_gigabytes() - before)
+
+
+def _peak_gigabytes() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 if __name__ == "__main__":
     write_json(Path(sys.argv[1]), globals()[sys.argv[2]](*sys.argv[3:]))

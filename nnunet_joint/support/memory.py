@@ -25,7 +25,7 @@ def keep_freed_memory(*, in_threads: bool = False) -> None:
         libc = ctypes.CDLL(None)
         if not libc.mallopt(_MAP_THRESHOLD, 2**26):
             libc.mallopt(_MAP_THRESHOLD, 2**25)  # The most that glibc before 2.35 takes.
-        libc.mallopt(_TRIM_THRESHOLD, 2**28)
+        libc.mallopt(_TRIM_THRESHOLD, 2**30)
         if in_threads:
             libc.mallopt(_MOST_ARENAS, 1)
 

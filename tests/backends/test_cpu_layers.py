@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.func import functional_call
 
-from nnunet_joint.backends.cpu import native
+from nnunet_joint.backends.cpu import buffers, native
 from nnunet_joint.backends.cpu.layers import ChannelsLastInstanceNorm, FastUpsampling, use_fast_layers
 
 
@@ -102,3 +102,15 @@ def test_kernels_are_compiled_once_and_a_damaged_copy_is_replaced(tmp_path, monk
     assert native.kernels.__wrapped__()
     assert len(compilations) == 2
     assert stored.stat().st_size > 5000
+
+
+def test_prediction_reuses_the_memory_that_nobody_holds_and_no_other(monkeypatch):
+    monkeypatch.setattr(buffers, "LEAST_VALUES", 8)
+    with torch.inference_mode():
+        first = buffers.empty([2, 4]).fill_(1)
+        address, view = first.data_ptr(), first[1]
+        del first
+        second = buffers.empty([8]).fill_(2)
+        assert view.tolist() == [1] * 4
+        del view
+        assert buffers.empty([4, 2]).data_ptr() == address != second.data_ptr()

@@ -78,7 +78,7 @@ def test_checkpoint_restores_all_that_the_next_step_depends_on(fresh):
 first = steps(trainer("", {ALL | EARLY}), 2)
 first.save_checkpoint("saved.pth")
 saved = torch.load("saved.pth", weights_only=False)["network_weights"]
-torch.testing.assert_close(saved, first.methods["self_ensembling"].teacher.state_dict(), rtol=0, atol=0)
+torch.testing.assert_close(saved, first.adaptations.by_name["self_ensembling"].teacher.state_dict(), rtol=0, atol=0)
 first.current_epoch, first.finished_steps, first._handed_out = 1, (), 0
 second = trainer("", {{}})
 second.load_checkpoint("saved.pth")
@@ -86,7 +86,7 @@ batch, states = next(first.dataloader_train), []
 for each in (first, second):
     each.on_train_epoch_start()
     terms = each.train_step(batch)["terms"]
-    states.append([terms, each.network.state_dict(), [list(m.parameters()) for m in each.methods.values()]])
+    states.append([terms, each.network.state_dict(), [list(m.parameters()) for m in each.adaptations.by_name.values()]])
 torch.testing.assert_close(*states, rtol=0, atol=0)
 print(*terms)
 """

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nnunet_joint.backends.cpu import native, winograd
+from nnunet_joint.backends.cpu import buffers, native, winograd
 from nnunet_joint.backends.cpu.norm import NormAndReLU
 from nnunet_joint.networks.stems import StemMean
 
@@ -38,7 +38,9 @@ class ChannelsLastInstanceNorm(nn.Module):
 
 
 class FastConv3d(nn.Conv3d):
-    """Chooses the kernel."""
+    """Chooses the kernel. If it `feeds_norm`, which removes any bias, prediction adds none."""
+
+    feeds_norm = False
 
     def forward(self, x: Tensor) -> Tensor:
         x = channels_last(x)
@@ -48,7 +50,8 @@ class FastConv3d(nn.Conv3d):
             # PyTorch's own would leave channels-last, and every layer before it would pay for that going backward.
             return functional.linear(x.movedim(1, -1), self.weight.flatten(1), self.bias).movedim(-1, 1)
         if winograd.suits(self, x) and native.kernels():
-            return winograd.convolution(x, self.weight, self.bias, self.dilation[0])
+            bias = None if self.feeds_norm and not torch.is_grad_enabled() else self.bias
+            return winograd.convolution(x, self.weight, bias, self.dilation[0])
         # PyTorch gives a batch of one small volume, as in prediction, to a kernel that is up to nine times slower.
         if len(x) == 1 and torch.backends.mkldnn.is_available():
             return torch.ops.aten.mkldnn_convolution(
@@ -65,9 +68,20 @@ class FastUpsampling(nn.ConvTranspose3d):
             return super().forward(x, output_size)
         (batch, _, *space), steps = x.shape, self.stride
         bias = None if self.bias is None else self.bias.repeat(self.weight[0, 0].numel())
-        y = functional.linear(x.movedim(1, -1), self.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), bias)
-        y = y.view(batch, *space, *steps, -1).permute(0, 1, 4, 2, 5, 3, 6, 7)
-        return y.reshape(batch, *(size * step for size, step in zip(space, steps, strict=True)), -1).movedim(-1, 1)
+        matrix = self.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
+
+        def spread(voxels: Tensor) -> Tensor:
+            y = functional.linear(voxels, matrix, bias)
+            return y.view(*y.shape[:-1], *steps, -1).permute(0, 1, 4, 2, 5, 3, 6, 7)
+
+        shape = [batch, *(size * step for size, step in zip(space, steps, strict=True)), self.out_channels]
+        if not torch.is_inference_mode_enabled() or torch.is_autocast_enabled("cpu") or x.dtype != torch.float32:
+            return spread(x.movedim(1, -1)).reshape(shape).movedim(-1, 1)
+        # Slab by slab, so that the product is rearranged while the cache holds it.
+        result = buffers.empty(shape)
+        for slab, target in zip(x.movedim(1, -1).split(1, 1), result.split(steps[0], 1), strict=True):
+            target.view((product := spread(slab)).shape).copy_(product)
+        return result.movedim(-1, 1)
 
 
 class SparseStemMean(StemMean):
@@ -113,6 +127,8 @@ def _fuse(layers: nn.Sequential) -> None:
     for index, (first, second) in enumerate(pairwise(list(layers)), 1):
         if isinstance(first, nn.Conv2d | nn.Conv3d) and isinstance(second, ChannelsLastInstanceNorm):
             second.owns_input = True
+            if isinstance(first, FastConv3d):
+                first.feeds_norm = True
         if isinstance(first, ChannelsLastInstanceNorm) and type(second) is nn.LeakyReLU and second.negative_slope >= 0:
             first.slope, layers[index] = second.negative_slope, nn.Identity()
 

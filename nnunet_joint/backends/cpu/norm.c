@@ -1,5 +1,5 @@
 /* Instance normalisation and a leaky ReLU in two passes, on one sample: float32, (voxel, channel), with a multiple of
- * 8 channels. Sums are kept by chunk, and cpu_norm.py adds those in float64: a running float32 sum over a patch of two
+ * 8 channels. Sums are kept by chunk, and norm.py adds those in float64: a running float32 sum over a patch of two
  * million voxels is wrong in its third digit. */
 
 #include "lanes.h"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nnunet_joint.backends.cpu import native
+from nnunet_joint.backends.cpu import buffers, native
 
 _POINTS, _VOXELS_IN_A_BLOCK = 6**3, 24 * 4**3
 _INPUT_STEP, _OUTPUT_STEP = 8, 16
@@ -32,7 +32,7 @@ def suits(layer: nn.Conv3d, x: Tensor) -> bool:
         and layer.padding == layer.dilation == (step,) * 3
         and all(length % step == 0 for length in x.shape[2:])
         and (layer.groups, layer.out_channels % _OUTPUT_STEP) == (1, 0)
-        and layer.in_channels > 1
+        and (layer.in_channels > 1 or x.numel() * layer.out_channels >= buffers.LEAST_VALUES)
         and (x.ndim, x.shape[1], x.dtype, layer.weight.dtype) == (5, layer.in_channels, torch.float32, torch.float32)
         and pairs <= min(_MOST_PAIRS, x.numel() / layer.in_channels / _LEAST_VOXELS_PER_PAIR)
     )
@@ -62,7 +62,7 @@ class _Convolution(torch.autograd.Function):
         ctx.save_for_backward(x, weight)
         voxels = _padded(x.movedim(1, -1), _INPUT_STEP)
         taps = _padded(_padded(weight.permute(2, 3, 4, 0, 1), _INPUT_STEP).transpose(3, 4), _OUTPUT_STEP)
-        y = voxels.new_empty(*voxels.shape[:-1], taps.shape[-1])
+        y = buffers.empty([*voxels.shape[:-1], taps.shape[-1]])
         panels = taps.view(27, voxels.shape[-1], -1, _OUTPUT_STEP).transpose(1, 2).reshape(27, -1)
         _run("convolve", voxels, _weight_transform() @ panels, y, taps.shape[-1])
         y = y[..., : len(weight)]
