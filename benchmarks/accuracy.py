@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py DATA WORK [--rows jstabl paper ...] [--seed 0]
 
-DATA holds oasis/{train,test} and brats2018_2mm/{train,test,test_samseg}. WORK receives the dataset, the models,
+DATA holds oasis/{train,test}, brats2018_2mm/{train,test,test_samseg} and head_label_maps. WORK receives the models,
 predictions, scores and a picture of each patient. A row that WORK holds already is not run again.
 """
 
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.cli.console import command
-from nnunet_joint.dataset.classes import FREESURFER
+from nnunet_joint.dataset.classes import FREESURFER, MODALITIES
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
@@ -27,14 +27,15 @@ from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import write_image
+from nnunet_joint.inference.model_folder import takes_any_modality
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json, write_json, written_atomically
 from nnunet_joint.trials.workspace import Workspace
 
-DATASET_ID, PSEUDO_HEALTHY_ID = 501, 502
+DATASET_ID, PSEUDO_HEALTHY_ID, LABEL_MAPS_ID = 501, 502, 504
 SHORT_RUN = {"num_epochs": 10, "num_iterations_per_epoch": 100}
-FEWER_MODALITIES = {"T1+FLAIR": ("T1", "FLAIR"), "T1": ("T1",)}
+FEWER_MODALITIES = {"T1+FLAIR": ("T1", "FLAIR")} | {name: (name,) for name in MODALITIES}
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ ROWS = {
     "pipeline": Row("nnUNetTrainerJointPipeline"),
     "meta": Row("nnUNetTrainerJointMeta"),
     "pseudo_healthy": Row("nnUNetTrainerJSTABL", dataset_id=PSEUDO_HEALTHY_ID),
+    "label_maps": Row("nnUNetTrainerJSTABL", dataset_id=LABEL_MAPS_ID),
+    "no_pseudo_labels": Row("nnUNetTrainerJSTABL", {"pseudo_labels_at": []}),
     "stock": Row(
         "nnUNetTrainerStockShort",
         variables={"nnUNet_extTrainer": str(Path(__file__).absolute().parent / "trainers"), "nnUNet_n_proc_DA": "0"},
@@ -92,15 +95,25 @@ class Benchmark:
     def prepare(self, *further: object) -> None:
         """`further` are arguments for nnUNetJoint_convert."""
         if not self.raw.exists():
-            sources: list[object] = []
-            for flag, part in (("--source", "train"), ("--test-source", "test")):
-                sources += [flag, "neuromorphometrics", self.data / "oasis" / part]
-                sources += [flag, "brats2018", self.data / "brats2018_2mm" / part]
-            self.workspace.run("nnUNetJoint_convert", "-d", DATASET_ID, "--name", "Glioma", *sources, *further)
+            self._convert(DATASET_ID, "Glioma", *further)
         if not self.scans.exists():
             self.workspace.plan_for_cpu(DATASET_ID, 2)
             with written_atomically(self.scans) as folder:
                 self._write_test_scans(folder)
+
+    def _convert(self, dataset_id: int, name: str, *further: object) -> None:
+        sources: list[object] = []
+        for flag, part in (("--source", "train"), ("--test-source", "test")):
+            sources += [flag, "neuromorphometrics", self.data / "oasis" / part]
+            sources += [flag, "brats2018", self.data / "brats2018_2mm" / part]
+        self.workspace.run("nnUNetJoint_convert", "-d", dataset_id, "--name", name, *sources, *further)
+
+    def prepare_label_maps(self) -> None:
+        name = f"Dataset{LABEL_MAPS_ID}_Maps"
+        if not self.raw.with_name(name).exists():
+            self._convert(LABEL_MAPS_ID, "Maps", "--source", "label_maps", self.data / "head_label_maps")
+        if not (self.workspace.folder / "nnUNet_preprocessed" / name / "gt_segmentations").exists():
+            self.workspace.plan_for_cpu(LABEL_MAPS_ID, 2)
 
     def prepare_pseudo_healthy(self) -> None:
         name = f"Dataset{PSEUDO_HEALTHY_ID}_Pseudo"
@@ -123,12 +136,18 @@ class Benchmark:
     def run(self, row: Row, seed: int, device: str, folder: Path) -> None:
         if row.dataset_id == PSEUDO_HEALTHY_ID:
             self.prepare_pseudo_healthy()
+        if row.dataset_id == LABEL_MAPS_ID:
+            self.prepare_label_maps()
         variables = {**row.variables, "nnUNet_results": str(folder / "model")}
         settings = json.dumps({**SHORT_RUN, "seed": seed, **row.settings})
         start = time.monotonic()
         self.workspace.train(row.dataset_id, row.trainer, device, **variables, **{VARIABLE: settings})
         minutes = (time.monotonic() - start) / 60
-        self.workspace.predict(row.dataset_id, row.trainer, device, self.scans, folder / "predictions", **variables)
+        scans, plans = self.scans, read_json(next(folder.glob("model/*/*/plans.json")))
+        if "joint" in plans and not takes_any_modality(plans):
+            lacking = [f"*-{subset}_*" for subset, kept in FEWER_MODALITIES.items() if "T1" not in kept]
+            scans = shutil.copytree(scans, folder / "scans", ignore=shutil.ignore_patterns(*lacking))
+        self.workspace.predict(row.dataset_id, row.trainer, device, scans, folder / "predictions", **variables)
         self.workspace.run("nnUNetJoint_evaluate", "-i", folder / "predictions", "-r", self.raw / "labelsTs")
         write_json(folder / "result.json", {"minutes": minutes, "cores": usable_cores(), **self._score(folder)})
 
@@ -145,6 +164,8 @@ class Benchmark:
             maps = {"SAMSEG and tumour labels": np.where(lesion, reference, grouped)}
             tumour_labels = [dataset.labels[name] for name in dataset.joint.regions["whole_tumour"]]
             for subset, name in {"all": case, **{each: f"{case}-{each}" for each in FEWER_MODALITIES}}.items():
+                if not (predictions / f"{name}.nii.gz").exists():
+                    continue
                 maps[f"from {subset}"] = prediction = read_labels_onto(predictions / f"{name}.nii.gz", grid)
                 tissue.setdefault(subset, []).append(
                     dice_outside(prediction, grouped, lesion, dataset.labels_of("tissue"))
@@ -158,12 +179,12 @@ class Benchmark:
                 "controls": mean(evaluated[name] for name in FREESURFER),
                 "tissue on patients": mean(by_class.values()),
                 "its worst class": min(by_class.values()),
-                "tissue from T1": mean(np.ravel(tissue["T1"])),
                 "whole tumour": mean(tumour["all"]),
-                **{f"from {subset}": mean(tumour[subset]) for subset in FEWER_MODALITIES},
                 "core": evaluated["tumour_core"],
                 "enhancing": evaluated["enhancing"],
             },
+            "tissue from": {subset: mean(np.ravel(tissue.get(subset, []))) for subset in FEWER_MODALITIES},
+            "whole tumour from": {subset: mean(tumour.get(subset, [])) for subset in FEWER_MODALITIES},
             "controls": {name: evaluated[name] for name in FREESURFER},
             "patients": by_class,
         }
@@ -195,7 +216,7 @@ def main() -> None:
         if not (folder / "result.json").exists():
             benchmark.run(ROWS[name], arguments.seed, arguments.device, folder)
     results = {path.parent.name: read_json(path) for path in sorted(arguments.work.glob("*/result.json"))}
-    for part in ("headline", "controls", "patients") if results else ():
+    for part in ("headline", "tissue from", "whole tumour from", "controls", "patients") if results else ():
         print(markdown(f"Dice: {part}", {name: result[part] for name, result in results.items()}))
     for name, result in results.items():
         print(f"{name}: nnUNetv2_train took {result['minutes']:.1f} minutes on {result['cores']} core(s)")

@@ -60,7 +60,7 @@ def on_grid(scan: Scan, labels: np.ndarray, grid: Grid, shift_mm: np.ndarray) ->
     smooth = blur(scan.images[0], spacing, 0.7) if max(spacing) < _SPACING_MM else scan.images[0]
     labels = resample(np.where(scan.brain, labels + 1, 0), own, grid, labels=True) + OUTSIDE
     t1, brain = resample(smooth, own, grid)[None], labels != OUTSIDE
-    return BrainStatistics.of(t1, brain).z_scores(t1, brain)[0], labels
+    return BrainStatistics.of(t1, brain).z_scores(t1, brain, 0), labels
 
 
 def pairs(benchmark: Benchmark) -> Iterator[tuple[Scan, Scan, np.ndarray, np.ndarray]]:
@@ -72,8 +72,8 @@ def pairs(benchmark: Benchmark) -> Iterator[tuple[Scan, Scan, np.ndarray, np.nda
         grid = control.grid.around(control.brain, _SPACING_MM, 4)
         centres = [each.grid.positions(each.brain).mean(axis=0) for each in (control, patient)]
         host, truth = on_grid(control, tissue, grid, np.zeros(3))
-        donor = on_grid(patient, tumour, grid, centres[0] - centres[1])
-        pasted, labels = paste_lesion(host, truth, *donor, [_SPACING_MM] * 3, meaning)
+        donor, lesions = on_grid(patient, tumour, grid, centres[0] - centres[1])
+        (pasted,), labels = paste_lesion(host[None], truth, donor[None], lesions, [_SPACING_MM] * 3, meaning)
         brain = truth != OUTSIDE
         before, after = (
             Scan({0: network_input(each[None], brain, np.array([True]))[0]}, brain, grid) for each in (host, pasted)

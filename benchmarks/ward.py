@@ -1,4 +1,4 @@
-"""Raw visits of a hospital: registration against the publisher's, and the time of a visit against a release's.
+"""Raw visits of a hospital: registration and masks against the publisher's, and a visit's time against a release's.
 
     python benchmarks/ward.py DATA MODEL WORK [--moves 5] [--release FOLDER]
 
@@ -21,9 +21,10 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from nnunet_joint.cli.console import command
+from nnunet_joint.evaluation.metrics import dice
 from nnunet_joint.imaging.formats import Volume, read_volume
-from nnunet_joint.imaging.grid import LPS_TO_RAS, Grid
-from nnunet_joint.imaging.harmonise import harmonise
+from nnunet_joint.imaging.grid import LPS_TO_RAS, Grid, resample
+from nnunet_joint.imaging.harmonise import extract_brain, harmonise
 
 
 def to_flair(scan: Path, reference: Path) -> np.ndarray | None:
@@ -31,8 +32,10 @@ def to_flair(scan: Path, reference: Path) -> np.ndarray | None:
     if "FLAIR" in scan.name:
         return np.eye(4)
     path = reference / scan.parent.name / scan.name.replace(".nii.gz", "_intrastudy_to_FLAIR.txt")
-    if not path.exists():
-        return None
+    return read_transform(path) if path.exists() else None
+
+
+def read_transform(path: Path) -> np.ndarray:
     values, centre = (np.array(line.split()[1:], float) for line in path.read_text().splitlines()[3:5])
     linear = values[:9].reshape(3, 3)
     return LPS_TO_RAS @ from_matvec(linear, values[9:] + centre - linear @ centre) @ LPS_TO_RAS
@@ -66,6 +69,16 @@ def registrations(ward: Path, moves: int) -> Iterator[str]:
         for name, (still, *others) in zip(("T2", "FLAIR"), zip(*errors, strict=True), strict=True):
             worst = f"{max(map(np.mean, others)):.2f} ({max(map(np.max, others)):.2f})" if others else "-"
             yield f"{t1.parent.name} {t1.name[:6]} {name}: {still.mean():.2f} ({still.max():.2f}); moved, {worst}"
+
+
+def masks(ward: Path) -> Iterator[str]:
+    """Brain extraction on each raw scan alone, against the publisher's mask, as far as the scan reaches."""
+    for mask in map(read_volume, sorted(ward.glob("reference/*/brainmask.nii.gz"))):
+        for path in sorted((ward / "scans" / mask.path.parent.name).iterdir()):
+            to_common = read_transform(mask.path.with_name(f"{path.name[:6]}_FLAIR_to_common_space.txt"))
+            matrix, head = np.asarray(to_flair(path, ward / "reference")) @ to_common, read_volume(path)
+            true = resample(mask.voxels > 0, Grid(mask.grid.shape, matrix @ mask.grid.affine), head.grid, labels=True)
+            yield f"{path.parent.name} {path.name}: Dice {100 * dice(extract_brain(head), true):.1f}"
 
 
 def seconds(code: Path, scans: Path, model: Path, output: Path) -> float:
@@ -102,6 +115,7 @@ def main() -> None:
     print("Millimetres from the publisher's transform: the mean over the brain (and the most)")
     for line in registrations(arguments.data / "ward", arguments.moves):
         print(line, flush=True)
+    print("Brain extraction", *masks(arguments.data / "ward"), sep="\n", flush=True)
     if arguments.release:
         print(*times(arguments.data / "ward", arguments.model, arguments.release, arguments.work), sep="\n")
 

@@ -12,7 +12,7 @@ from nnunet_joint.dataset.description import JointDataset, Source
 from nnunet_joint.support.folders import folded
 
 
-def repeated_scans(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings], shared: str) -> list[str]:
+def repeated_scans(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> list[str]:
     """A fault for each scan that is in two sources, or in both training and test. Other copies give a warning."""
     first: dict[object, CaseFiles] = {}
     faults, copies = [], []
@@ -20,10 +20,10 @@ def repeated_scans(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findin
         if (digest := findings[name].digest) is None:
             continue
         # Sources of one cohort that use one name mean one scan, also if they processed it differently.
-        others = (first.setdefault(key, entry) for key in (digest, (entry.case.subject, entry.files[shared].case)))
+        others = (first.setdefault(key, entry) for key in (digest, (entry.case.subject, entry.first.case)))
         if (other := next((each for each in list(others) if each is not entry), None)) is None:
             continue
-        pair = f"{entry.files[shared].path} is the same scan as {other.files[shared].path}"
+        pair = f"{entry.first.path} is the same scan as {other.first.path}"
         if entry.case.source != other.case.source:
             faults.append(
                 f"{pair}: one subject is in both {entry.case.source} and {other.case.source}. Exclude it from one."
@@ -70,7 +70,7 @@ def warn_of_missing_labels(cases: Mapping[str, CaseFiles], findings: Mapping[str
 
 def warn_of_skulls(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> None:
     """The network would tell such scans apart by their skulls, and carry nothing over."""
-    stripped = next((name for name in cases if not findings[name].skull), None)
+    stripped = next((name for name, each in cases.items() if not (findings[name].skull or each.case.painted)), None)
     heads = defaultdict(list)
     for name, entry in cases.items():
         if findings[name].skull:

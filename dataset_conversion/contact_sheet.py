@@ -27,7 +27,9 @@ def draw_strip(path: Path, title: str, scan: Scan, labels: np.ndarray, dataset: 
         ImageDraw.Draw(tile).text((2, _EDGE - LINE), dataset.channels[channel], "white", FONT)
         strip.paste(tile, (channel * _EDGE, LINE))
     for column, plane in enumerate(("axial", "coronal", "sagittal"), len(dataset.channels)):
-        strip.paste(render_slice(scan.images[0], labels, scan, point, plane, _EDGE, colours), (column * _EDGE, LINE))
+        strip.paste(
+            render_slice(scan.images[scan.lead], labels, scan, point, plane, _EDGE, colours), (column * _EDGE, LINE)
+        )
     ImageDraw.Draw(strip).text((2, 2), title, "yellow", FONT)
     strip.save(path)
 

@@ -60,7 +60,7 @@ def check(recipe: Recipe, workers: int = 1) -> Plan:
     channels = channels_of(cases, recipe)
     findings = _for_each(lambda name: check_case(cases[name], channels), cases, workers, "Checking")
     faults += [fault for each in findings.values() for fault in each.faults]
-    raise_all(faults + comparing.repeated_scans(cases, findings, channels[0]))
+    raise_all(faults + comparing.repeated_scans(cases, findings))
     dataset = describe(cases, recipe)
     warn_of_missing_modalities(cases, dataset)
     comparing.warn_of_shared_names(cases)
@@ -123,7 +123,8 @@ def _write_case(staging: Staging, name: str, entry: CaseFiles, dataset: JointDat
     if (done := staging.finished(name, stamp)) is not None and all(path.exists() for path in (*images, label_file)):
         return done
     result, labels = read_case(entry, dataset)
-    done = ["stripped"] * result.stripped + [f"{dataset.channels[c]} registered" for c in result.moved]
+    done = ["painted"] * entry.case.painted + ["stripped"] * result.stripped
+    done += [f"{dataset.channels[c]} registered" for c in result.moved]
     done += [f"{dataset.channels[c]} bias-corrected" for c in result.debiased]
     write_case(images, label_file, result.scan, labels)
     draw_strip(

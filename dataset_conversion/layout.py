@@ -20,6 +20,7 @@ class Found:
         site: Cases of each site are a source of their own.
         test: Whether the dataset itself holds the case out.
         may_be_blank: Whether the format has no other way to leave a modality out.
+        has_skull: Whether it is a whole head that stands in for a stripped scan, and so is to be stripped.
     """
 
     case: str
@@ -30,6 +31,7 @@ class Found:
     site: str = ""
     test: bool = False
     may_be_blank: bool = False
+    has_skull: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Labelling:
         background, ignore: Its other valid values: none of these classes, and unknown.
         doubtful: Values that are unknown too, if the dataset has this class.
         mask: Whether a map is the mask of its one class, in whichever values.
+        grouping: What its classes' standard names mean.
+        painted_as: The values of finer tissues than its classes, for painting a case that has no scan.
     """
 
     classes: Mapping[str, Collection[int]]
@@ -48,6 +52,8 @@ class Labelling:
     ignore: Collection[int] = ()
     doubtful: Mapping[str, Collection[int]] = field(default_factory=dict)
     mask: bool = False
+    grouping: Grouping = "standard"
+    painted_as: Mapping[str, Collection[int]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,7 @@ class Layout:
         labels_on: The modality that the labels were drawn on, and move with.
         cohort: Shared by layouts that give the same people the same names.
         generic: Whether it is a format of unrelated datasets, so that each folder is a source of its own.
+        paints: Whether a case may have labels and no scan.
     """
 
     find: Callable[[Path], Iterable[Found]]
@@ -74,3 +81,4 @@ class Layout:
     cohort: str | None = None
     model_labelled: str | None = None
     generic: bool = False
+    paints: bool = False

@@ -87,6 +87,8 @@ def add_scans(raw: RawDataset, labeller: AtlasLabeller | FileLabeller, fill_limi
 
 def _without_lesions(raw: RawDataset, patient: str, fill_limit_ml: float) -> tuple[Scan, np.ndarray, PseudoHealthy]:
     scan, labels = raw.read(patient)
+    if scan.lead:
+        raise Unsuitable(f"it has no {raw.dataset.channels[0]}")
     # On a patient, the ignore label marks other pathology.
     lesion = ~np.isin(labels, [0, *raw.dataset.labels_of("tissue")])
     return scan, lesion, remove_lesions(scan, lesion, fill_limit_ml)

@@ -49,9 +49,9 @@ class RawDataset:
         self.dataset = parse_dataset(self._content, str(self.description))
 
     def originals(self, role: Role) -> list[str]:
-        """The training cases of a role that are not derived from others."""
+        """The training cases of a role that have scans of their own."""
         names = (name for name, case in self.dataset.joint.cases.items() if not (case.test or case.derived_from))
-        return sorted(self.dataset.with_role(role, names))
+        return sorted(name for name in self.dataset.with_role(role, names) if not self.dataset.is_painted(name))
 
     def read(self, name: str) -> tuple[Scan, np.ndarray]:
         images, labels = self._files(name)

@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 
+from dataset_conversion.guides import lesion_guide, tissue_guide
 from dataset_conversion.inventory import CaseFiles
 from dataset_conversion.layout import LABELS, Labelling
 from dataset_conversion.layouts import layout_names, load_layout
@@ -19,7 +20,7 @@ from nnunet_joint.errors import InputError, collected_cautions, raise_all
 from nnunet_joint.imaging.formats import Volume, as_labels
 from nnunet_joint.imaging.harmonise import Harmonised, harmonise, has_skull
 from nnunet_joint.imaging.labels import labels_onto, placed
-from nnunet_joint.imaging.scan import Scan, as_scan
+from nnunet_joint.imaging.scan import Scan, as_scan, lead_of
 
 # The share of a class on one side of the brain's centre at which it counts as that side's.
 _ONE_SIDED = 0.9
@@ -54,7 +55,7 @@ def check_case(entry: CaseFiles, channels: Sequence[str]) -> Findings:
     volumes, origin = _read_parts(entry, channels, findings), entry.origin
     images = _by_channel(volumes, channels)
     for channel, image in images.items():
-        if channel and not entry.files[channels[channel]].may_be_blank and image.voxels.min() == image.voxels.max():
+        if not entry.files[channels[channel]].may_be_blank and image.voxels.min() == image.voxels.max():
             findings.faults.append(f"{image.path} is blank. Give the scan itself, or remove the file.")
     labels = None
     if LABELS in volumes:
@@ -63,19 +64,24 @@ def check_case(entry: CaseFiles, channels: Sequence[str]) -> Findings:
             labels = _mapped(volumes[LABELS], origin, numbers | {"ignore": 0})
             shown = np.flatnonzero(np.bincount(labels.voxels.T[labels.voxels.T != 0]))
             findings.classes = {name for name, number in numbers.items() if number in shown}
-    if 0 not in images:
+    if labels and entry.case.painted:
+        images = {0: _guide(volumes[LABELS], labels, origin)}
+    if not (images or findings.faults):
+        findings.faults.append(f"{entry.first.path} has no {' or '.join(channels)} beside it. Add one, or exclude it.")
+    if not images or np.ptp(images[lead := lead_of(images)].voxels) == 0 < len(findings.faults):
         return findings
     with findings.noting():
-        scan = as_scan({0: images[0]} if origin.harmonise else images)
-        findings.skull = "strip" not in origin.harmonise and has_skull(scan.images[0], scan.grid)
-        findings.digest = _digest(scan)
-        if labels and "register" not in origin.harmonise:
+        scan = as_scan({lead: images[lead]} if entry.steps else images)
+        is_whole = not entry.case.painted and "strip" not in entry.steps
+        findings.skull = is_whole and has_skull(scan.images[lead], scan.grid)
+        findings.digest = None if entry.case.painted and origin.role == "lesion" else _digest(scan)
+        if labels and "register" not in entry.steps:
             aligned = labels_onto(labels, scan.grid)
             inside = scan.brain[aligned != 0]
             if inside.size and inside.mean() < 0.5:
                 raise InputError(
                     f"{labels.path} has {1 - inside.mean():.0%} of its labels outside the brain of "
-                    f"{images[0].path.name}. Check that both belong to one case and that their headers agree."
+                    f"{images[lead].path.name}. Check that both belong to one case and that their headers agree."
                 )
         if labels and "tissue" in origin.tasks.values():
             findings.sides = _sides(labels, scan, list(origin.labelling.classes))
@@ -88,15 +94,28 @@ def read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Harmonised, np.n
     with collected_cautions():  # Checking has told them.
         volumes = _read_parts(entry, channels, findings)
     raise_all(findings.faults)
-    images = _by_channel(volumes, channels)
-    result = harmonise(images, origin.harmonise)
-    if LABELS not in volumes:
+    source, labels = dataset.joint.sources[entry.case.source], None
+    if LABELS in volumes:
+        sets = {name: min(dataset.labels[each] for each in dataset.joint.regions[name]) for name in source.sets}
+        labels = _mapped(volumes[LABELS], origin, {**dataset.labels, **sets})
+    images = (
+        {0: _guide(volumes[LABELS], labels, origin)}
+        if labels and entry.case.painted
+        else _by_channel(volumes, channels)
+    )
+    result = harmonise(images, entry.steps)
+    if labels is None:
         return result, np.zeros(result.scan.grid.shape, np.uint8)
-    labels = _mapped(volumes[LABELS], origin, dataset.labels)
     if result.moved:
         labels = result.moved_like(_drawn_on(labels, images, origin, channels), labels)
     aligned = labels_onto(labels, result.scan.grid)
     return result, aligned * result.scan.brain if result.stripped else aligned
+
+
+def _guide(given: Volume, labels: Volume, origin: Origin) -> Volume:
+    if "tissue" not in origin.tasks.values():
+        return lesion_guide(labels)
+    return tissue_guide(labels if origin.labelling.mask else given, origin.labelling)
 
 
 def _read_parts(entry: CaseFiles, channels: Sequence[str], findings: Findings) -> dict[str, Volume]:
@@ -158,11 +177,11 @@ def _drawn_on(labels: Volume, images: Mapping[int, Volume], origin: Origin, chan
         same_size = math.prod(image.grid.shape) == math.prod(labels.grid.shape)
         if same_size and np.allclose(image.grid.centre_mm, labels.grid.centre_mm, atol=0.01):
             return channel
-    return 0
+    return lead_of(images)
 
 
 def _digest(scan: Scan) -> str:
-    inside = scan.grid.to_canonical(scan.images[0])[scan.canonical_box]
+    inside = scan.grid.to_canonical(scan.images[scan.lead])[scan.canonical_box]
     return hashlib.blake2b(np.ascontiguousarray(inside[:, ::2, ::2]) + np.float32(0)).hexdigest()
 
 

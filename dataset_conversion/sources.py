@@ -1,7 +1,7 @@
 """From one entry of a recipe to its files and to what its labels mean."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -36,6 +36,7 @@ class Origin:
     labels_on: str | None
     cohort: str | None
     model_labelled: str | None
+    paints: bool
 
 
 def safe(name: str) -> str:
@@ -73,9 +74,11 @@ def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[Found
     labelling = _labelling(entry, layout, recipe, name)
     if not labelling.classes:
         found = [file for file in found if file.part != LABELS]
-    elif len({file.part == LABELS for file in found}) == 1:
+    elif len({file.part == LABELS for file in found}) == 1 and not (layout.paints and found[0].part == LABELS):
         lacking = "images" if found[0].part == LABELS else "labels"
         raise InputError(f"{folder} holds no {lacking} of {kind} ({layout.naming}). {_other_layout(folder, entry)}")
+    if not found:
+        raise InputError(f"{folder} holds only labels, so it cannot be unlabelled. Remove the role.")
     tasks = _tasks(labelling.classes, recipe, name)
     role = entry.role or ("lesion" if "lesion" in tasks.values() else "tissue" if tasks else "unlabelled")
     if role != "unlabelled" and role not in tasks.values():
@@ -89,12 +92,13 @@ def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[Found
         role,
         labelling,
         tasks,
-        layout.healthy if entry.healthy is None else entry.healthy,
+        layout.healthy and role != "lesion" if entry.healthy is None else entry.healthy,
         (*layout.absent, *entry.absent),
         entry.harmonise,
         parts[folded(entry.labels_on)] if entry.labels_on else layout.labels_on,
         entry.cohort or layout.cohort,
         entry.model_labelled or layout.model_labelled,
+        layout.paints,
     )
     return origin, [replace(file, test=file.test or entry.test or holds_out(entry.hold_out, file)) for file in found]
 
@@ -123,13 +127,9 @@ def _labelling(entry: SourceRecipe, layout: Layout, recipe: Recipe, name: str) -
             f"The source {name} does not say what its labels mean. "
             'Add a table such as labels = {infarct = 1}, or role = "unlabelled".'
         )
-    if not isinstance(layout.labelling, Labelling):
-        labelling = layout.labelling(Path(entry.path), recipe.grouping)
-        if not layout.generic:
-            return labelling
-    else:
-        labelling = layout.labelling
-    if recipe.grouping != "standard" and set(labelling.classes) & set(FREESURFER):
+    known = layout.labelling
+    labelling = known if isinstance(known, Labelling) else known(Path(entry.path), recipe.grouping)
+    if recipe.grouping == "himmetoglu" != labelling.grouping and set(labelling.classes) & set(FREESURFER):
         raise InputError(
             f"The source {name} cannot be regrouped as {recipe.grouping}, and a dataset has one grouping. "
             "Leave the grouping out, or give this source's labels in a recipe."
@@ -148,7 +148,7 @@ def _own_labelling(entry: SourceRecipe, layout: Layout, owner: str) -> Labelling
             if owners.setdefault(value, name) != name:
                 raise InputError(f"{owner} gives the label {value} to both {owners[value]} and {name}. Keep one.")
     background, ignore = set(values.pop("background", ())), set(values.pop("ignore", ()))
-    unnamed = {0}
+    unnamed, painted_as = {0}, dict[str, Collection[int]]()
     if not values:
         raise InputError(f'{owner} names no class under labels. Add one, or give role = "unlabelled".')
     if not layout.generic:
@@ -156,7 +156,8 @@ def _own_labelling(entry: SourceRecipe, layout: Layout, owner: str) -> Labelling
         known = known if isinstance(known, Labelling) else known(Path(entry.path), "standard")
         unnamed = unnamed.union(known.background, *known.classes.values())
         ignore |= set(known.ignore) - set(owners)
-    return Labelling(values, background | (unnamed - set(owners)), ignore)
+        painted_as |= known.painted_as
+    return Labelling(values, background | (unnamed - set(owners)), ignore, painted_as=painted_as)
 
 
 def _values(items: Iterable[str], where: str) -> tuple[int, ...]:
@@ -172,7 +173,11 @@ def _values(items: Iterable[str], where: str) -> tuple[int, ...]:
 
 
 def _tasks(classes: Iterable[str], recipe: Recipe, source: str) -> dict[str, Task]:
-    tasks = {name: recipe.classes.get(name) or task_of(name) for name in classes}
+
+    def task(name: str) -> Task | None:
+        return recipe.classes.get(name) or task_of(name)
+
+    tasks = {name: task(name) or next(filter(None, map(task, recipe.regions.get(name, ()))), None) for name in classes}
     raise_all(
         f'The source {source} has the class {name}, which may be tissue or lesion. Add {name} = "tissue" or "lesion" '
         "under [classes] in a recipe."

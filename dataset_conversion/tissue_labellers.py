@@ -30,8 +30,12 @@ class AtlasLabeller:
 
     def __init__(self, raw: RawDataset, count: int) -> None:
         self.raw, self.tissues = raw, raw.dataset.labels_of("tissue")
+        dataset, names = raw.dataset, {raw.dataset.class_names[label - 1] for label in self.tissues}
+        sources = {case: dataset.source_of(case) for case in raw.originals("tissue")}
         controls = [
-            case for case in raw.originals("tissue") if all(raw.dataset.known_classes(case)[t] for t in self.tissues)
+            case
+            for case, source in sources.items()
+            if names <= {*dataset.levels_of(source), *source.absent} and dataset.channels[0] in source.modalities
         ]
         if not controls:
             raise InputError(

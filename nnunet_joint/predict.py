@@ -8,20 +8,22 @@ records = segmenter.predict_folder("scans", "out")
 import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.dataset.names import modality_named
+from nnunet_joint.dataset.nesting import regrouped
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.imaging.cases import Case, Intake, check_name, digest
 from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.harmonise import USING_PYTORCH
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.assignments import requiring, take_in
 from nnunet_joint.results.ahead import Ahead
 from nnunet_joint.results.cohort import Results
 from nnunet_joint.results.one_case import Extras, prepare
@@ -44,6 +46,7 @@ class Segmenter:
         device: "cpu", "cuda" or "mps". By default a CUDA device if there is one, else the CPU.
         folds: By default every numbered fold that is finished, or else the fold "all".
         fast: Trade a little accuracy for time, as `--fast` does.
+        grouping: "standard" or "himmetoglu", to sum a model's structures to six tissues.
     """
 
     def __init__(
@@ -54,13 +57,14 @@ class Segmenter:
         folds: Sequence[int | str] | None = None,
         checkpoint: str = "checkpoint_final.pth",
         fast: bool = False,
+        grouping: Grouping | None = None,
     ) -> None:
         self._model, self._device = ModelFolder.at(Path(model), folds, checkpoint), device
-        self._fast = fast
+        self._fast, self._classes = fast, regrouped(self._model.dataset, grouping, str(self._model.path))
 
     @property
     def modalities(self) -> tuple[str, ...]:
-        """Every case needs the first."""
+        """A case needs one of them: the first, if the model was never trained without."""
         return self._model.dataset.channels
 
     def predict_case(
@@ -79,9 +83,11 @@ class Segmenter:
                 remedy = suggestion(key, set(self.modalities) - set(inputs))
                 raise InputError(f"{path} is given as {key}, which the model lacks or has already. {remedy}")
             inputs[modality] = Input.at(Path(path), modality)
-        if self.modalities[0] not in inputs:
-            raise InputError(f"{name} has no {self.modalities[0]}, which every case needs. Add it.")
+        if not inputs:
+            raise InputError(f"{name} has no scan. Give any of {', '.join(self.modalities)}.")
         case = Case(name, inputs)
+        if self._model.needs_first and (fault := requiring(case, self.modalities[0]).fault):
+            raise InputError(fault)
         with self._predicting([case], [case], Path(output), extras, None) as (_, predict):
             record, _ = predict(case)
         if record.error:
@@ -92,8 +98,11 @@ class Segmenter:
         self, scans: _Path, output: _Path, *, assignments: _Path | None = None, extras: Extras = _NO_EXTRAS
     ) -> list[Record]:
         """Do what the command does, silently. A case that fails has a record with an `error`, and stops no other."""
-        intake = take_in(Path(scans), None if assignments is None else Path(assignments), self.modalities)
+        intake = self._take_in(Path(scans), None if assignments is None else Path(assignments))
         return self._run(intake, intake.cases, Path(output), extras, lambda *_: None)
+
+    def _take_in(self, scans: Path, assignments: Path | None) -> Intake:
+        return take_in(scans, assignments, self.modalities, with_first=self._model.needs_first)
 
     def _run(
         self,
@@ -125,14 +134,16 @@ class Segmenter:
                 raise InputError(f"{output} holds the scan {each.path}. Choose a folder of its own for the results.")
         sound = [case for case in part if not case.fault]
         for case in sound if extras.dicom_seg else ():
-            if not case.inputs[shared := self.modalities[0]].series:
-                warnings.warn(f"{case.name} gets no DICOM-SEG, as its {shared} is no DICOM series.", stacklevel=1)
+            with suppress(InputError):  # The case will fail, and say why.
+                if not (lead := case.lead(self.modalities)).series:
+                    name = next(name for name, each in case.inputs.items() if each is lead)
+                    warnings.warn(f"{case.name} gets no DICOM-SEG, as its {name} is no DICOM series.", stacklevel=1)
         new = [case for case in sound if read_record(output, case.name) is None]
-        with warnings.catch_warnings(), Ahead(partial(prepare, dataset=self._model.dataset), new) as prepared:
+        with warnings.catch_warnings(), Ahead(partial(prepare, model=self._model), new) as prepared:
             # Another library's might quote a header.
             warnings.filterwarnings("ignore", module=r"(?!nnunet_joint\.)")
             engine = self._engine  # A model that does not load must not claim the folder.
-            results = Results(output, self._model, self._fingerprint())
+            results = Results(output, self._model, self._classes, self._fingerprint())
             results.open()
 
             def predict(case: Case) -> tuple[Record, bool]:
@@ -155,4 +166,6 @@ class Segmenter:
         return digest(self._model.files)
 
     def _fingerprint(self) -> str:
-        return hashlib.sha256(f"{self._digest} {self._engine.adaptation}{' fast' * self._fast}".encode()).hexdigest()
+        words = [self._digest, self._engine.adaptation, *["fast"] * self._fast]
+        words += [self._classes.dataset.joint.grouping] * (self._classes.dataset is not self._model.dataset)
+        return hashlib.sha256(" ".join(words).encode()).hexdigest()

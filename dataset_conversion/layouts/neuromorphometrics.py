@@ -5,7 +5,6 @@ from pathlib import Path
 from dataset_conversion.layout import LABELS, Labelling, Layout
 from dataset_conversion.patterns import by_patterns
 from nnunet_joint.dataset.description import Grouping
-from nnunet_joint.errors import InputError
 
 _STANDARD = {
     "grey_matter": (31, 32, 47, 48, 65, 66, 75, 76, *range(100, 208)),
@@ -23,12 +22,10 @@ _HIMMETOGLU = _STANDARD | {
 
 
 def labelling(folder: Path, grouping: Grouping) -> Labelling:
-    if grouping == "structures":
-        raise InputError(
-            f"{folder} has not FreeSurfer's structures, and a dataset has one grouping. "
-            "Leave the grouping out, or give this source's labels in a recipe."
-        )
-    return Labelling(_STANDARD if grouping == "standard" else _HIMMETOGLU, background=range(100))
+    """Its six tissues stand for sets of FreeSurfer's structures."""
+    if grouping == "himmetoglu":
+        return Labelling(_HIMMETOGLU, background=range(100), grouping=grouping)
+    return Labelling(_STANDARD, background=range(100))
 
 
 LAYOUT = Layout(

@@ -78,10 +78,10 @@ def _print_plan(plan: "Plan") -> None:
     print(table(rows))
     for name, source in dataset.joint.sources.items():
         absent = f"; has no {', '.join(source.absent)}" if source.absent else ""
-        print(f"{name} annotates {', '.join(source.annotates) or 'nothing'}{absent}")
+        print(f"{name} annotates {', '.join(dataset.levels_of(source)) or 'nothing'}{absent}")
     print("channels: " + ", ".join(f"_{index:04d} {name}" for index, name in enumerate(dataset.channels)))
-    if dataset.one_sided:
-        print(f"Training will not mirror scans, as classes such as {dataset.one_sided[0]} belong to one side.")
+    if not dataset.mirrored:
+        print("Training will not mirror scans, as a class of one side has no twin. Name them left_X and right_X.")
 
 
 @command

@@ -32,10 +32,11 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="show which scan is taken as which modality, write assignment.csv, and stop",
     )
-    add("--assign", type=Path, metavar="FILE.csv", help="overrides that: columns case, T1 and further modalities")
+    add("--assign", type=Path, metavar="FILE.csv", help="overrides that: a column case, and one for each modality")
     add("--probabilities", action="store_true", help="also write each class's probability")
     add("--uncertainty", action="store_true", help="also write a map of the uncertainty")
-    add("--dicom-seg", action="store_true", help="also write a DICOM-SEG for each case whose T1 is a DICOM series")
+    add("--dicom-seg", action="store_true", help="also write a DICOM-SEG for each case whose grid is a DICOM series'")
+    add("--grouping", choices=("standard", "himmetoglu", "structures"), help="sum the model's structures to these")
     add("--fast", action="store_true", help="cover the brain once, for a little less accuracy")
     add("-f", nargs="+", metavar="FOLD", help="default: every numbered fold that is finished, or else all")
     add("-chk", default="checkpoint_final.pth", metavar="NAME", help="the checkpoint (default: %(default)s)")
@@ -53,7 +54,6 @@ def main() -> None:
 
     # NumPy's products are small here, and its idle threads would spin on the network's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from nnunet_joint.intake.assignments import take_in
     from nnunet_joint.predict import Extras, Segmenter
     from nnunet_joint.results.one_case import FAILED_EXTRA
     from nnunet_joint.support.memory import collect_garbage_seldom, keep_freed_memory
@@ -61,9 +61,14 @@ def main() -> None:
     keep_freed_memory(in_threads=True)
     collect_garbage_seldom()
     segmenter = Segmenter(
-        arguments.m, device=arguments.device, folds=arguments.f, checkpoint=arguments.chk, fast=arguments.fast
+        arguments.m,
+        device=arguments.device,
+        folds=arguments.f,
+        checkpoint=arguments.chk,
+        fast=arguments.fast,
+        grouping=arguments.grouping,
     )
-    intake = take_in(arguments.i, arguments.assign, segmenter.modalities)
+    intake = segmenter._take_in(arguments.i, arguments.assign)
     part = intake.cases[arguments.part_id :: arguments.num_parts]
     _show(part, intake)
     if arguments.dry_run:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,7 +12,9 @@ from nnunet_joint.plugin import READER
 from nnunet_joint.support.files import read_json
 from nnunet_joint.support.parsing import parse, without_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks the `sets` of a source and `painted` cases, and its sources all have the first channel."""
+
 FILE_ENDING = ".nii.gz"
 
 Task = Literal["tissue", "lesion"]
@@ -20,12 +23,14 @@ Step = Literal["strip", "register", "n4"]
 Grouping = Literal["standard", "himmetoglu", "structures"]
 
 _SIDE = re.compile(r"(?<![a-z])(left|right|[lr]h?(?![a-z]))", re.IGNORECASE)
+_OTHER_SIDE = {"left": "right", "right": "left", "l": "r", "r": "l", "lh": "rh", "rh": "lh"}
 
 
 @dataclass(frozen=True)
 class Source:
     """Scans that were labelled alike. In their label maps, 0 means "none of the classes in `annotates`".
 
+    `sets` are the regions that they show as one, under the value of the region's first class.
     `skull` says that most of them were not stripped, and `n4` that the converter corrected their bias.
     """
 
@@ -35,22 +40,27 @@ class Source:
     absent: tuple[str, ...] = ()
     skull: bool = False
     n4: bool = False
+    sets: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Case:
-    """A pseudo-healthy scan is `derived_from` a patient's. `model_labelled` names the program that made its labels."""
+    """A pseudo-healthy scan is `derived_from` a patient's. `model_labelled` names the program that made its labels.
+
+    A `painted` case has labels and no scan. Its first channel only guides the painting.
+    """
 
     source: str
     subject: str
     test: bool = False
     derived_from: str | None = None
     model_labelled: str | None = None
+    painted: bool = False
 
 
 @dataclass(frozen=True)
 class JointBlock:
-    """The `joint` key. A region is a union of classes that is scored as one. `one_sided` classes forbid mirroring."""
+    """The `joint` key. A region is a union of classes that is scored as one. `one_sided` classes have a side."""
 
     classes: Mapping[str, Task]
     sources: Mapping[str, Source]
@@ -83,6 +93,18 @@ class JointDataset:
         """The classes that a mirror image would mislabel: those that are listed so, or whose name gives a side."""
         return tuple(name for name in self.joint.classes if name in self.joint.one_sided or _SIDE.search(name))
 
+    @cached_property
+    def mirrored(self) -> tuple[int, ...] | None:
+        """Each label's value in a mirror image. None if a class of one side has no counterpart, which forbids it."""
+        values = {name.casefold(): value for name, value in self.labels.items()}
+        table = list(range(len(self.joint.classes) + 1))
+        for name in self.one_sided:
+            other = values.get(_SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name.casefold()))
+            if other is None or other == self.labels[name]:
+                return None
+            table[self.labels[name]] = other
+        return tuple(table)
+
     @property
     def class_names(self) -> list[str]:
         """Of the labels from 1 on."""
@@ -111,7 +133,8 @@ class JointDataset:
     def _patients(self) -> list[Source]:
         """The sources that a new scan should be like."""
         sources = list(self.joint.sources.values())
-        return [source for source in sources if source.role == "lesion"] or sources
+        scanned = [source for source in sources if source.modalities]
+        return [source for source in scanned if source.role == "lesion"] or scanned or sources
 
     def labels_of(self, task: Task) -> tuple[int, ...]:
         return tuple(sorted(self.labels[name] for name, kind in self.joint.classes.items() if kind == task))
@@ -130,19 +153,47 @@ class JointDataset:
     def lacking_tissue(self, cases: Iterable[str]) -> list[str]:
         """The patients with a tissue that no label shows."""
         tissues = self.labels_of("tissue")
-        return [
-            case for case in self.with_role("lesion", cases) if not all(self.known_classes(case)[t] for t in tissues)
-        ]
+        patients = (case for case in self.with_role("lesion", cases) if not self.is_painted(case))
+        return [case for case in patients if not all(self.known_classes(case)[t] for t in tissues)]
+
+    def is_painted(self, case: str) -> bool:
+        return self.joint.cases[case].painted
 
     def is_derived(self, case: str) -> bool:
         return self.joint.cases[case].derived_from is not None
 
     def is_reference(self, case: str) -> bool:
-        """Whether a model can be scored on the case: it has labels, and is not derived from another."""
-        return self.source_of(case).role != "unlabelled" and not self.is_derived(case)
+        """Whether a model can be scored on the case: it has labels and a scan of its own.
+
+        Where no training case has both, label maps of tissue stand in.
+        """
+        role = self.source_of(case).role
+        if self.is_painted(case):
+            return role == "tissue" and not self._has_labelled_scans
+        return role != "unlabelled" and not self.is_derived(case)
+
+    @cached_property
+    def _has_labelled_scans(self) -> bool:
+        return any(
+            self.is_reference(name) for name, case in self.joint.cases.items() if not (case.painted or case.test)
+        )
+
+    def levels_of(self, source: Source) -> dict[str, tuple[str, ...]]:
+        """What its label maps tell apart: its sets, and the classes that it annotates singly."""
+        sets = {name: self.joint.regions[name] for name in source.sets}
+        merged = {member for members in sets.values() for member in members}
+        return {name: (name,) for name in source.annotates if name not in merged} | sets
+
+    def shown_as(self, sets: Iterable[str]) -> list[int]:
+        """For each output of the network, the value that stands for it in a label map with these sets."""
+        table = list(range(len(self.joint.classes) + 1))
+        for members in ([self.labels[each] for each in self.joint.regions[name]] for name in sets):
+            for member in members:
+                table[member] = min(members)
+        return table
 
     def known_classes(self, case: str) -> list[bool]:
-        """For each output of the network: does this case's label map show every voxel of that class?"""
+        """For each output of the network: does this case's label map show every voxel of it, be it in a set?"""
         source = self.source_of(case)
         known = {self.labels[name] for name in (*source.annotates, *source.absent)}
         return [label in known for label in range(len(self.joint.classes) + 1)]
@@ -199,11 +250,19 @@ def _contradictions(dataset: JointDataset) -> list[str]:
             faults.append(f"source {name} has {sorted(both)} under both annotates and absent. Keep one.")
         if source.role == "unlabelled" and named[f"source {name}"]:
             faults.append(f"source {name} is unlabelled, but names classes. Empty annotates and absent.")
-        if dataset.channels[0] not in source.modalities or not set(source.modalities) <= set(dataset.channels):
+        is_scanned = any(case.source == name and not case.painted for case in joint.cases.values())
+        if (is_scanned and not source.modalities) or not set(source.modalities) <= set(dataset.channels):
             faults.append(
                 f"source {name} has the modalities {list(source.modalities)}. "
-                f"Give {dataset.channels[0]} and any of the other channel_names, {list(dataset.channels[1:])}."
+                f"Give any of the channel_names, {list(dataset.channels)}."
             )
+        merged = [member for each in source.sets for member in joint.regions.get(each, [each])]
+        if set(source.sets) - set(joint.regions) or set(merged) - set(source.annotates):
+            faults.append(f"source {name} has the sets {list(source.sets)}. Give regions whose classes it annotates.")
+        elif len(set(merged)) < len(merged):
+            faults.append(f"source {name} has sets that overlap, but a voxel has one label. Keep one of them.")
+        elif any(len({joint.classes.get(m) for m in joint.regions[each]}) != 1 for each in source.sets):
+            faults.append(f"source {name} has a set of both tissue and lesion, or of neither. Divide it.")
     for owner, classes in named.items():
         if unknown := set(classes) - set(joint.classes):
             faults.append(f"{owner} names {sorted(unknown)}, which joint, classes lacks. Correct the name.")

@@ -10,16 +10,26 @@ from nnunet_joint.support.files import written_atomically
 
 @dataclass(frozen=True)
 class LabelStore:
+    """It holds each case once for each of so many `rounds`."""
+
     folder: Path
+    rounds: int = 1
 
-    def __contains__(self, case: str) -> bool:
-        return (self.folder / f"{case}.npz").exists()
+    def folder_of(self, round_: int) -> Path:
+        """The first round's holds the others."""
+        return self.folder / str(round_) if round_ else self.folder
 
-    def read(self, case: str) -> np.ndarray:
-        with np.load(self.folder / f"{case}.npz") as stored:
-            return stored["labels"]
+    def has(self, case: str, round_: int) -> bool:
+        return (self.folder_of(round_) / f"{case}.npz").exists()
 
-    def write(self, case: str, labels: np.ndarray) -> None:
-        self.folder.mkdir(exist_ok=True)
-        with written_atomically(self.folder / f"{case}.npz") as temporary, temporary.open("wb") as file:
+    def latest(self, case: str) -> np.ndarray | None:
+        for round_ in reversed(range(self.rounds)):
+            if self.has(case, round_):
+                with np.load(self.folder_of(round_) / f"{case}.npz") as stored:
+                    return stored["labels"]
+        return None
+
+    def write(self, case: str, labels: np.ndarray, round_: int = 0) -> None:
+        self.folder_of(round_).mkdir(parents=True, exist_ok=True)
+        with written_atomically(self.folder_of(round_) / f"{case}.npz") as temporary, temporary.open("wb") as file:
             np.savez_compressed(file, labels=labels)

@@ -4,6 +4,7 @@ import re
 
 from nnunet_joint.dataset.classes import CLASSES, FREESURFER_GROUPINGS
 from nnunet_joint.dataset.description import Task
+from nnunet_joint.dataset.nesting import TISSUE_PARTS
 
 _MODALITIES = {
     "T1": ("t1", "t1w", "t1n", "mprage"),
@@ -18,6 +19,8 @@ _CLASSES = {
     "necrosis": ("necrotic", "ncr", "non_enhancing", "non_enhancing_tumor", "non_enhancing_tumour"),
     "oedema": ("edema",),
     "enhancing": ("enhancing_tumor", "enhancing_tumour"),
+    "whole_tumour": ("whole_tumor",),
+    "tumour_core": ("tumor_core",),
     "white_matter_lesion": ("white_matter_lesions", "wmh", "wml", "ms_lesion"),
 }
 _LESION_WORDS = re.compile("lesion|tumou?r|edema|infarct|stroke|ha?emorrhage|bleed|metasta|cyst|cavity|oma$")
@@ -43,6 +46,6 @@ def task_of(name: str) -> Task | None:
     """Whether a class is tissue or lesion, as far as its name says."""
     if name in CLASSES:
         return CLASSES[name]
-    if name in FREESURFER_GROUPINGS["structures"]:
+    if name in FREESURFER_GROUPINGS["structures"] or name in TISSUE_PARTS:
         return "tissue"
     return "lesion" if _LESION_WORDS.search(name) else None

@@ -82,7 +82,7 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Case],
 
 def _pictures(case: Case, maps: Mapping[str, tuple[Path, JointDataset]], classes: Sequence[str]) -> dict[str, Any]:
     """Each class has one colour, however a model numbers it. The face is cut away."""
-    volume = case.inputs[next(iter(maps.values()))[1].channels[0]].read()
+    volume = case.lead(next(iter(maps.values()))[1].channels).read()
     labelled = {}
     for name, (path, dataset) in maps.items():
         labels, table = read_labels_onto(path, volume.grid), [0, *(1 + classes.index(c) for c in dataset.class_names)]

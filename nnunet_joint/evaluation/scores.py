@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.dataset.description import JointDataset, read_dataset
+from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.metrics import dice, lesion_f1, mean, surface_distances
 from nnunet_joint.imaging.formats import read_labels
@@ -74,7 +75,7 @@ def score_folder(predictions: Path, references: Path, dataset_json: Path) -> lis
     scores, faults = [], []
     for case in shared:
         try:
-            scores += _score_case(case, predicted[case], true[case], model.labels, dataset)
+            scores += _score_case(case, predicted[case], true[case], model, dataset)
         except InputError as error:
             faults.append(str(error))
     raise_all(faults)
@@ -122,15 +123,17 @@ def label_maps(folder: Path) -> dict[str, Path]:
 
 
 def _score_case(
-    case: str, prediction_file: Path, reference_file: Path, model_labels: Mapping[str, int], dataset: JointDataset
+    case: str, prediction_file: Path, reference_file: Path, model: JointDataset, dataset: JointDataset
 ) -> list[Score]:
     source = dataset.source_of(case)
     reference, grid = read_labels(reference_file)
     prediction = read_labels_onto(prediction_file, grid, str(reference_file))
-    allowed = [dataset.labels[name] for name in ("background", "ignore", *source.annotates) if name in dataset.labels]
+    levels, shown_as = dataset.levels_of(source), dataset.shown_as(source.sets)
+    allowed = [0, *filter(None, [dataset.ignore_label]), *{shown_as[dataset.labels[name]] for name in source.annotates}]
+    nesting = Nesting.of(model.joint.grouping, {**model.joint.regions, **dataset.joint.regions}, [model.class_names])
     for path, labels, known in (
         (reference_file, reference, allowed),
-        (prediction_file, prediction, model_labels.values()),
+        (prediction_file, prediction, model.labels.values()),
     ):
         if unknown := set(np.unique(labels).tolist()) - set(known):
             raise InputError(
@@ -140,11 +143,19 @@ def _score_case(
     scored = reference != dataset.ignore_label
     scores = []
     for name, members in dataset.measures.items():
-        annotated = set(members) <= set(source.annotates)
+        annotated = set(members) == {part for each in levels.values() if set(each) <= set(members) for part in each}
         if not annotated and not set(members) <= set(source.absent):
             continue
         true = np.isin(reference, [dataset.labels[member] for member in members])
-        predicted = np.isin(prediction, [model_labels[member] for member in members if member in model_labels]) & scored
+        # The model's classes may be finer than the reference's, or coarser: then it has no answer.
+        own = nesting.within(members, model.class_names)
+        if any(
+            nesting.atoms(member) < nesting.atoms(each)
+            for member in members
+            for each in set(model.class_names) - set(own)
+        ):
+            continue
+        predicted = np.isin(prediction, [model.labels[each] for each in own]) & scored
         hd95_mm, asd_mm = surface_distances(predicted, true, grid.spacing_mm.tolist())
         predicted_ml, reference_ml = (int(mask.sum()) * grid.voxel_ml for mask in (predicted, true))
         is_lesion = all(dataset.joint.classes[member] == "lesion" for member in members)

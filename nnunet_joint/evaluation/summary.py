@@ -1,4 +1,4 @@
-"""nnU-Net's `summary.json`, with each case scored on the classes that its source annotates."""
+"""nnU-Net's `summary.json`, with each case scored on the classes that its source annotates singly."""
 
 import math
 from collections.abc import Iterable
@@ -22,7 +22,8 @@ def keep_annotated(summary: dict[str, Any], references: str, predictions: str, o
     dataset = read_dataset(beside_references if beside_references.exists() else Path(predictions) / "dataset.json")
     for case in summary["metric_per_case"]:
         source = dataset.source_of(stem(Path(case["reference_file"])) or "")
-        annotated, absent = ({dataset.labels[name] for name in names} for names in (source.annotates, source.absent))
+        single = [name for name in dataset.levels_of(source) if name not in source.sets]
+        annotated, absent = ({dataset.labels[name] for name in names} for names in (single, source.absent))
         for label, metrics in case["metrics"].items():
             if label not in annotated:
                 blank: Iterable[str] = ("Dice", "IoU") if label in absent else metrics

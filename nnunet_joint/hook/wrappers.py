@@ -106,9 +106,9 @@ def _open_model(stock: Function) -> Function:
 
 def _predict_tile(stock: Function) -> Function:
     def wrapper(predictor: Any, x: Any) -> Any:
-        if x.device.type != "cpu" or _our_network(predictor.network) is None:
+        if _our_network(predictor.network) is None:
             return stock(predictor, x)
-        return _load("inference.stock_predictor", "predict_tile")(predictor, x, lambda: stock(predictor, x))
+        return _load("inference.stock_predictor", "predict_tile")(predictor, x)
 
     return wrapper
 
@@ -130,7 +130,7 @@ def _list_inputs(stock: Function) -> Function:
         if isinstance(cases, str):
             cases = _load("inference.inputs", "list_cases")(cases, predictor.dataset_json["file_ending"])
         lists = stock(predictor, cases, *args, **kwargs)
-        _load("inference.inputs", "check_inputs")(lists[0], predictor.dataset_json)
+        _load("inference.inputs", "check_inputs")(lists[0], predictor.dataset_json, predictor.plans_manager.plans)
         return lists
 
     return wrapper

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.imaging.scan import finest
 from nnunet_joint.support.archives import open_file
 
 RUN_FILE = "run.json"
@@ -38,6 +39,12 @@ class Case:
     @property
     def scans(self) -> list[Input]:
         return [*self.inputs.values(), *(each for each, _ in self.unused)]
+
+    def lead(self, channels: Sequence[str]) -> Input:
+        """The scan on whose grid the results lie, as far as headers show it."""
+        if channels[0] in self.inputs:
+            return self.inputs[channels[0]]
+        return self.inputs[channels[finest({channels.index(name): each.grid() for name, each in self.inputs.items()})]]
 
     @property
     def choices(self) -> list[tuple[Input, str | None, str]]:

@@ -33,7 +33,7 @@ class Flag:
 
 
 def geometry_flags(scan: Scan, appearance: Appearance | None, name: str) -> Iterator[Flag]:
-    """`name` is that of channel 0."""
+    """`name` is that of the scan's lead."""
     if _largest_cut_mm2(scan) > _LARGEST_CUT_MM2:
         yield Flag("incomplete brain", f"The brain runs over the edge of the {name}, so volumes are too small.")
     elif appearance and np.greater(appearance.flattest_side(), _FLATTEST_SIDE).all():

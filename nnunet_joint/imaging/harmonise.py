@@ -14,7 +14,7 @@ from nnunet_joint.dataset.description import Step
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.formats import Volume
 from nnunet_joint.imaging.grid import resample
-from nnunet_joint.imaging.scan import LARGEST_BRAIN_ML, Scan, as_scan, has_skull, with_zero_outside
+from nnunet_joint.imaging.scan import LARGEST_BRAIN_ML, Scan, as_scan, has_skull, lead_of, with_zero_outside
 
 if TYPE_CHECKING:
     from nnunet_joint.imaging.registration import Motion
@@ -48,21 +48,23 @@ class Harmonised:
 
 
 def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step], *, lenient: bool = False) -> Harmonised:
-    """One case's volumes by channel, on the grid of channel 0. For `lenient`, see `as_scan`."""
+    """One case's volumes by channel, on the grid of their lead. For `lenient`, see `as_scan`."""
     if not steps:
         return Harmonised(as_scan(volumes, lenient=lenient))
     volumes = {channel: replace(each, voxels=with_zero_outside(each.voxels)) for channel, each in volumes.items()}
-    t1, brain = volumes[0], as_scan({0: volumes[0]}).brain
-    tighter = _without_skull(t1, brain) if "strip" in steps else None
+    head = volumes[lead := lead_of(volumes)]
+    brain = as_scan({lead: head}).brain
+    tighter = _without_skull(head, brain) if "strip" in steps else None
     if tighter is not None:
-        brain, volumes[0] = tighter, replace(t1, voxels=t1.voxels * tighter)
+        brain, volumes[lead] = tighter, replace(head, voxels=head.voxels * tighter)
     motions = {}
     if "register" in steps:
         from nnunet_joint.imaging.registration import register  # SimpleITK is slow to import.
 
-        motions = register(volumes[0], brain, {c: each for c, each in volumes.items() if c and each.voxels.any()})
+        others = {channel: each for channel, each in volumes.items() if channel != lead and each.voxels.any()}
+        motions = register(volumes[lead], brain, others)
     # Less than this is within the registration's own error, and not worth the blur of resampling.
-    least_mm = max(1.0, 0.5 * t1.grid.spacing_mm.min())
+    least_mm = max(1.0, 0.5 * head.grid.spacing_mm.min())
     moved = tuple(channel for channel, motion in motions.items() if motion.distance_mm > least_mm)
     scan = as_scan(
         volumes | {channel: _moved(volumes[channel], motions[channel]) for channel in moved}, lenient=lenient
@@ -77,24 +79,24 @@ def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step], *, lenient
     )
 
 
-def _without_skull(t1: Volume, mask: np.ndarray) -> np.ndarray | None:
+def _without_skull(head: Volume, mask: np.ndarray) -> np.ndarray | None:
     """The brain, if the scan has a skull, or a `mask` so loose that some of it remains."""
-    if has_skull(t1.voxels, t1.grid):
-        return extract_brain(t1)
-    if _holds_bone(t1, mask) and (brain := extract_brain(t1)).sum() < _MOST_KEPT * mask.sum():
+    if has_skull(head.voxels, head.grid):
+        return extract_brain(head)
+    if _holds_bone(head, mask) and (brain := extract_brain(head)).sum() < _MOST_KEPT * mask.sum():
         return brain
     return None
 
 
-def _holds_bone(t1: Volume, mask: np.ndarray) -> bool:
+def _holds_bone(head: Volume, mask: np.ndarray) -> bool:
     """Whether a layer under the mask's surface is mostly dark. The outermost may be: it is fluid on many scans."""
     from scipy import ndimage  # Slow to import.
 
-    if np.count_nonzero(mask) * t1.grid.voxel_ml < 3 * _SMALLEST_BRAIN_ML:
+    if np.count_nonzero(mask) * head.grid.voxel_ml < 3 * _SMALLEST_BRAIN_ML:
         return False
-    grid = t1.grid.around(mask, step_mm := max(2.0, t1.grid.spacing_mm.min()), 2 * step_mm)
-    inside = resample(mask, t1.grid, grid, labels=True)
-    voxels = resample(t1.voxels, t1.grid, grid, labels=True)[inside]
+    grid = head.grid.around(mask, step_mm := max(2.0, head.grid.spacing_mm.min()), 2 * step_mm)
+    inside = resample(mask, head.grid, grid, labels=True)
+    voxels = resample(head.voxels, head.grid, grid, labels=True)[inside]
     layers = np.ceil(ndimage.distance_transform_edt(inside)[inside]).astype(int)
     darkest = min(np.percentile(voxels, 0.5), 0)
     dark = voxels - darkest < 0.4 * (np.median(voxels) - darkest)
@@ -102,18 +104,18 @@ def _holds_bone(t1: Volume, mask: np.ndarray) -> bool:
     return bool(shares[2 : round(20 / step_mm)].max(initial=0) > _MOST_DARK)
 
 
-def extract_brain(t1: Volume) -> np.ndarray:
-    """The mask that deepbet (Fisch et al. 2024) finds on a T1."""
-    image = nibabel.Nifti1Image(t1.voxels, t1.grid.affine)
+def extract_brain(head: Volume) -> np.ndarray:
+    """The mask that deepbet (Fisch et al. 2024) finds. It was trained on T1s, and does nearly as well on the others."""
+    image = nibabel.Nifti1Image(head.voxels, head.grid.affine)
     with USING_PYTORCH:
         try:
             brain = np.asarray(_deepbet().run(image)[1].dataobj) > 0
         except (AssertionError, ValueError):  # What it raises on finding nothing.
-            brain = np.zeros(t1.grid.shape, bool)
-    if not _SMALLEST_BRAIN_ML <= (size_ml := brain.sum() * t1.grid.voxel_ml) <= LARGEST_BRAIN_ML:
+            brain = np.zeros(head.grid.shape, bool)
+    if not _SMALLEST_BRAIN_ML <= (size_ml := brain.sum() * head.grid.voxel_ml) <= LARGEST_BRAIN_ML:
         raise InputError(
-            f"{t1.path} has a brain of {size_ml:.0f} ml by brain extraction, which cannot be. "
-            "Check that it is the T1 of a head, or strip it with another program."
+            f"{head.path} has a brain of {size_ml:.0f} ml by brain extraction, which cannot be. "
+            "Check that it is an MRI of a head, or strip it with another program."
         )
     return brain
 

@@ -29,10 +29,9 @@ class BrainStatistics:
     def present(self) -> np.ndarray:
         return self.std > 0
 
-    def z_scores(self, data: np.ndarray, brain: np.ndarray) -> np.ndarray:
-        """The channels that are present, from the whole case or a patch of it."""
-        channels = np.flatnonzero(self.present)
-        return np.stack([(data[c] - np.float32(self.mean[c])) * (brain / np.float32(self.std[c])) for c in channels])
+    def z_scores(self, data: np.ndarray, brain: np.ndarray, channel: int) -> np.ndarray:
+        """Of the whole case or a patch of it."""
+        return (data[channel] - np.float32(self.mean[channel])) * (brain / np.float32(self.std[channel] or 1))
 
 
 def network_input(z_scores: np.ndarray, brain: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -46,4 +45,5 @@ def standardise(data: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A whole case as nnU-Net preprocessed it, (channel, *space) and (*space), to the network's input."""
     brain = labels != OUTSIDE
     statistics = BrainStatistics.of(data, brain)
-    return network_input(statistics.z_scores(data, brain), brain, statistics.present)
+    z_scores = np.stack([statistics.z_scores(data, brain, int(c)) for c in np.flatnonzero(statistics.present)])
+    return network_input(z_scores, brain, statistics.present)

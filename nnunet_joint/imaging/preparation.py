@@ -30,7 +30,7 @@ _FINEST_MM = 1.0
 class Preparation:
     """
     Attributes:
-        scan: On the grid of channel 0.
+        scan: On the grid of its lead.
         done: In words.
         rotation: If the head lies askew on that grid, the axes of a better one.
     """
@@ -80,10 +80,11 @@ def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: 
     unfit = list(_unfit(harmonised, channels))
     scan = replace(scan, images={c: image for c, image in scan.images.items() if c not in dict(unfit)})
     flags = [*(flag for _, flag in unfit), *(Flag("warning", text) for text in cautions)]
-    # The template has no skull.
-    fit = None if "strip" not in steps and has_skull(scan.images[0], scan.grid) else fit_template(scan)
+    # The template has no skull, and dark fluid.
+    shape = min(scan.images, key=lambda channel: (channels[channel] == "T2", channel))
+    fit = None if "strip" not in steps and has_skull(scan.images[scan.lead], scan.grid) else fit_template(scan, shape)
     appearance = Appearance(scan, fit) if fit else None
-    flags += geometry_flags(scan, appearance, channels[0])
+    flags += geometry_flags(scan, appearance, channels[scan.lead])
     if appearance and appearance.fit.is_usable:
         flags += contrast_flags(appearance, channels)
     done += _described(harmonised, scan, channels)
@@ -115,14 +116,13 @@ def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[in
     scan = harmonised.scan
     for channel, motion in harmonised.motions.items():
         if channel in scan.images and not motion.is_sharp:
-            text = (
-                f"The {channels[channel]} matches the {channels[0]} poorly{', so it is left out' * motion.has_failed}."
-            )
+            outcome = ", so it is left out" * motion.has_failed
+            text = f"The {channels[channel]} matches the {channels[scan.lead]} poorly{outcome}."
             flag = Flag("poor registration", f"{text} Check that both show this patient.")
             yield (channel if motion.has_failed else None), flag
     sample = np.flatnonzero(scan.brain)[::23]
     values = {channel: image[np.unravel_index(sample, image.shape)] for channel, image in scan.images.items()}
-    for first, second in combinations(sorted(channel for channel in values if np.ptp(values[channel])), 2):
+    for first, second in combinations((channel for channel in values if np.ptp(values[channel])), 2):
         if np.corrcoef(values[first], values[second])[0, 1] > _SAME_SCAN:
             text = f"The {channels[second]} is the same scan as the {channels[first]}, so it is left out."
             yield second, Flag("same scan twice", f"{text} Check which contrast it has.")

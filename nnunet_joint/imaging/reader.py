@@ -33,16 +33,11 @@ def files_by_channel(names: Sequence[str]) -> dict[int, Path]:
         if channel in files:
             raise InputError(f"{path} and {files[channel]} are both channel {channel}. Keep one.")
         files[channel] = path
-    if 0 not in files:
-        raise InputError(
-            f"{names[0]} has no file for channel 0 beside it. "
-            "Add the T1 with the suffix _0000: only the other modalities may be missing."
-        )
     return files
 
 
 class JointIO(BaseReaderWriter):
-    """Reads any orientation into one, and writes labels back on the grid of channel 0.
+    """Reads any orientation into one, and writes labels back on the grid of the case's lead.
 
     Arrays run superior, anterior, right. A missing channel is zeros, and trailing missing channels are left out:
     a reader is not told how many there are.

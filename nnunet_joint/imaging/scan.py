@@ -1,4 +1,4 @@
-"""The files of one case, brought onto the grid of its shared modality."""
+"""The files of one case, brought onto the grid of the one that leads."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,15 +18,22 @@ LARGEST_BRAIN_ML = 2400
 # Shares of the brain that another modality must cover to be used at all, and to be used without a warning.
 _LEAST_COVERAGE = 0.5
 _FULL_COVERAGE = 0.9
+# Slices that are up to so much thicker count as equally thin.
+_EQUALLY_THIN = 1.25
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Images by channel on one grid, all 0 outside `brain`. An absent channel has no entry."""
+    """Images by channel on one grid, all 0 outside `brain`. An absent channel has no entry, and the `lead` is first."""
 
     images: dict[int, np.ndarray]
     brain: np.ndarray
     grid: Grid
+
+    @property
+    def lead(self) -> int:
+        """The channel whose grid and brain these are."""
+        return next(iter(self.images))
 
     @cached_property
     def canonical_box(self) -> tuple[slice, ...]:
@@ -46,17 +53,44 @@ def read_scan(files: Mapping[int, Path]) -> Scan:
     return as_scan({channel: read_volume(path) for channel, path in files.items()})
 
 
+def lead_of(volumes: Mapping[int, Volume]) -> int:
+    """Channel 0, or else the finest scan: by its slices, then by its voxels. A blank volume counts as absent."""
+    shown = (channel for channel, each in sorted(volumes.items()) if each.voxels.min() < each.voxels.max())
+    if (first := next(shown, min(volumes))) == 0:
+        return 0
+    return finest({channel: volumes[channel].grid for channel in (first, *shown)})
+
+
+def finest(grids: Mapping[int, Grid]) -> int:
+    thinnest = min(grid.spacing_mm.max() for grid in grids.values())
+    thin = [channel for channel, grid in grids.items() if grid.spacing_mm.max() <= _EQUALLY_THIN * thinnest]
+    smallest = min(grids[channel].voxel_ml for channel in thin)
+    return min(channel for channel in thin if grids[channel].voxel_ml < 1.01 * smallest)
+
+
+def require_first(volumes: Mapping[int, Volume], modality: str) -> None:
+    """For a model that was never trained without channel 0."""
+    if lead := lead_of(volumes):
+        fault = f"{volumes[0].path} is blank" if 0 in volumes else f"{volumes[lead].path} has no {modality} beside it"
+        raise InputError(f"{fault}, and {needs_first(modality)}")
+
+
+def needs_first(modality: str) -> str:
+    return f"this model needs a {modality}, as it was never trained without. Add one, or train a new model."
+
+
 def as_scan(volumes: Mapping[int, Volume], *, lenient: bool = False) -> Scan:
-    """Channel 0 sets the grid and the brain mask; a blank volume counts as absent.
+    """The lead sets the grid and the brain mask; a blank volume counts as absent.
 
     One that misses most of the brain is refused, or if `lenient` left out with a caution.
     """
-    shared, grid = with_zero_outside(volumes[0].voxels), volumes[0].grid
+    first = volumes[lead := lead_of(volumes)]
+    shared, grid = with_zero_outside(first.voxels), first.grid
     if not (seen := shared != 0).any():
-        raise InputError(f"{volumes[0].path} is blank, but every case needs this modality. Give the scan itself.")
+        raise InputError(f"{first.path} is blank. Give the scan itself.")
     brain = filled(seen)
-    images = {0: shared}
-    for channel, volume in sorted(volumes.items())[1:]:
+    images = {lead: shared}
+    for channel, volume in sorted(each for each in volumes.items() if each[0] != lead):
         voxels = with_zero_outside(volume.voxels)
         aligned = resample(voxels, volume.grid, grid)
         seen = aligned != 0
@@ -66,7 +100,7 @@ def as_scan(volumes: Mapping[int, Volume], *, lenient: bool = False) -> Scan:
         images[channel] = aligned if covered == np.count_nonzero(seen) else aligned * brain
         coverage = covered / np.count_nonzero(brain)
         if coverage < _FULL_COVERAGE:
-            fault = f"{volume.path} covers {coverage:.0%} of the brain in {volumes[0].path.name}."
+            fault = f"{volume.path} covers {coverage:.0%} of the brain in {first.path.name}."
             if coverage >= _LEAST_COVERAGE:
                 caution(f"{fault} Labels in the rest are unreliable.")
             elif lenient:

@@ -76,9 +76,9 @@ def template(kind: str) -> Volume:
     return Volume(voxels / voxels.max(), Grid(voxels.shape, volume.grid.affine @ scaling), volume.path)
 
 
-def fit_template(scan: Scan) -> Fit:
-    """An affine fit to a stripped scan's channel 0, from whichever of the 24 ways to lay its axes suits it best."""
-    grid, voxels = scan.grid.around(scan.brain, _SPACING_MM, _PADDING_MM), scan.images[0]
+def fit_template(scan: Scan, channel: int = 0) -> Fit:
+    """An affine fit to a stripped scan's channel, from whichever of the 24 ways to lay its axes suits it best."""
+    grid, voxels = scan.grid.around(scan.brain, _SPACING_MM, _PADDING_MM), scan.images[channel]
     if np.count_nonzero(scan.brain) * scan.grid.voxel_ml < _SMALLEST_ML:
         return Fit(np.eye(4), 0)
     # A scan may have been z-scored.

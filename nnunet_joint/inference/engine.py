@@ -1,7 +1,7 @@
 """Runs a model on a scan that is in memory."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -56,6 +56,15 @@ class Prediction:
     def probability(self, label: int) -> np.ndarray:
         return self.on_grid(self.probabilities[label], outside=float(label == 0))
 
+    def summed(self, table: Sequence[int]) -> "Prediction":
+        """For coarser classes. The `table` has each class's new label."""
+        if list(table) == list(range(len(table))):
+            return self
+        probabilities = np.zeros_like(self.probabilities[: max(table) + 1])
+        for label, probability in zip(table, self.probabilities, strict=True):
+            probabilities[label] += probability
+        return Prediction(self.scan, probabilities)
+
     def onto(self, scan: Scan, matrix: np.ndarray) -> "Prediction":
         """For another scan of the head. The `matrix` leads from this one's millimetres to its."""
         own, target = self.scan.box_grid, scan.box_grid
@@ -86,7 +95,7 @@ class Engine:
         size = tuple(model.configuration.patch_size)
         on_cpu, is_large = self.device.type == "cpu", math.prod(size) > _LARGE_TILE
         in_turn, side_by_side = fast or (on_cpu and is_large), on_cpu and math.prod(size) <= _SMALL_TILE
-        self.tiling = Tiling(size, model.mirror_axes, in_turn, fast, side_by_side)
+        self.tiling = Tiling(size, model.mirror_axes, in_turn, fast, side_by_side, folder.dataset.mirrored)
 
     @property
     def settings(self) -> Settings:

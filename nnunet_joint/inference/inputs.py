@@ -9,7 +9,8 @@ from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.imaging.formats import read_volume
 from nnunet_joint.imaging.nifti import stem
 from nnunet_joint.imaging.reader import files_by_channel
-from nnunet_joint.imaging.scan import as_scan
+from nnunet_joint.imaging.scan import as_scan, lead_of, require_first
+from nnunet_joint.inference.model_folder import takes_any_modality
 
 
 def list_cases(folder: str, ending: str) -> list[list[str]]:
@@ -29,7 +30,7 @@ def list_cases(folder: str, ending: str) -> list[list[str]]:
     return [cases[name] for name in sorted(cases)]
 
 
-def check_inputs(cases: Sequence[Sequence[str]], dataset_json: Mapping[str, Any]) -> None:
+def check_inputs(cases: Sequence[Sequence[str]], dataset_json: Mapping[str, Any], plans: Mapping[str, Any]) -> None:
     """Read every case once, and raise one InputError that lists all that cannot be predicted."""
     channels = dataset_json["channel_names"]
     faults = []
@@ -41,7 +42,9 @@ def check_inputs(cases: Sequence[Sequence[str]], dataset_json: Mapping[str, Any]
                 raise InputError(f"{files[max(files)]} names a channel that the model lacks. Use {listed}.")
             # The others need not lie where their headers say: they are registered later.
             volumes = {channel: read_volume(path) for channel, path in files.items()}
-            as_scan({0: volumes[0]})
+            if not takes_any_modality(plans):
+                require_first(volumes, channels["0"])
+            as_scan({0: volumes[lead_of(volumes)]})
         except InputError as error:
             faults.append(str(error))
     raise_all(faults)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,11 @@ from nnunet_joint.support.files import read_json
 _IMPORTABLE = re.compile(
     r"dynamic_network_architectures\.architectures\.(residual_)?unet\.\w+UNet|torch\.nn(\.modules\.[a-z]+)?\.[A-Z]\w+"
 )
+
+
+def takes_any_modality(plans: Mapping[str, Any]) -> bool:
+    """Of a trained model's plans. Those of format version 1 do not say, and need the first."""
+    return isinstance(block := plans.get("joint"), Mapping) and block.get("any_modality") is True
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,11 @@ class ModelFolder:
         if missing := [fold for fold in chosen if fold not in found]:
             raise InputError(f"{path} has no fold {missing[0]} with {checkpoint}. {suggestion('', found)}")
         return cls(path, read_dataset(path / "dataset.json"), {fold: found[fold] for fold in sorted(chosen)})
+
+    @cached_property
+    def needs_first(self) -> bool:
+        """Whether each case must have the first channel."""
+        return not (isinstance(plans := read_json(self.path / "plans.json"), Mapping) and takes_any_modality(plans))
 
     @property
     def files(self) -> list[Path]:

@@ -16,6 +16,8 @@ from nnunet_joint.imaging.formats import Volume, read_volume
 from nnunet_joint.imaging.intensity import standardise
 from nnunet_joint.imaging.preparation import prepare_scan
 from nnunet_joint.imaging.reader import JointIO, as_arrays, files_by_channel, grid_of
+from nnunet_joint.imaging.scan import needs_first, require_first
+from nnunet_joint.inference.model_folder import takes_any_modality
 from nnunet_joint.inference.resampling import FastResampling
 from nnunet_joint.support.current_case import NAME, UNNAMED
 from nnunet_joint.support.files import read_json
@@ -34,7 +36,7 @@ class JointPreprocessor(DefaultPreprocessor):
     ) -> Any:
         content = read_json(Path(dataset_json)) if isinstance(dataset_json, str) else dataset_json
         volumes = {channel: read_volume(path) for channel, path in files_by_channel(image_files).items()}
-        data, properties = _prepared(volumes, content)
+        data, properties = _prepared(volumes, content, plans_manager.plans)
         seg = None if seg_file is None else JointIO().read_seg(seg_file)[0]
         result = self.standardised(data, seg, properties, plans_manager, configuration_manager, content)
         NAME.set(image_files[0])
@@ -53,14 +55,16 @@ class JointPreprocessor(DefaultPreprocessor):
         channels = len(configuration_manager.normalization_schemes)
         if len(data) > channels:
             raise InputError(f"The scan has {len(data)} channels and the model {channels}. Leave the others out.")
-        if not data[0].any():
-            raise InputError("Channel 0 of the scan is blank. Give the T1: only the other modalities may be missing.")
+        if not data.any():
+            raise InputError("The scan is blank. Give the scan itself.")
+        if not data[0].any() and not takes_any_modality(plans_manager.plans):
+            raise InputError(f"Channel 0 of the scan is blank, and {needs_first(dataset_json['channel_names']['0'])}")
         if (
             "joint_grid" in properties
             and (grid := grid_of(properties)).to_canonical(np.empty(grid.shape, bool)).shape == data.shape[1:]
         ):
             volumes = {c: Volume(grid.from_canonical(each), grid, Path(UNNAMED)) for c, each in enumerate(data)}
-            data, changed = _prepared(volumes, dataset_json)
+            data, changed = _prepared(volumes, dataset_json, plans_manager.plans)
             properties.update(changed)
         return self.standardised(data, seg, properties, plans_manager, configuration_manager, dataset_json)
 
@@ -82,11 +86,15 @@ class JointPreprocessor(DefaultPreprocessor):
         return np.pad(standardise(data, labels[0]), missing), labels, properties
 
 
-def _prepared(volumes: Mapping[int, Volume], dataset_json: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+def _prepared(
+    volumes: Mapping[int, Volume], dataset_json: Mapping[str, Any], plans: Mapping[str, Any]
+) -> tuple[np.ndarray, dict[str, Any]]:
     """It says what it did. nnU-Net saves probabilities on the reader's grid, so it cannot straighten a head."""
-    dataset, name = parse_dataset(dataset_json, "The model's dataset.json"), volumes[0].path
+    dataset, name = parse_dataset(dataset_json, "The model's dataset.json"), volumes[min(volumes)].path
     if max(volumes) >= len(dataset.channels):
         raise InputError(f"{volumes[max(volumes)].path} names a channel that the model lacks. Leave it out.")
+    if not takes_any_modality(plans):
+        require_first(volumes, dataset.channels[0])
     preparation = prepare_scan(volumes, dataset.channels, dataset.steps)
     if preparation.done:
         print(f"{name}: {'; '.join(preparation.done)}", flush=True)

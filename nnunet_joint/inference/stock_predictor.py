@@ -1,21 +1,34 @@
 """What the hook adds to nnU-Net's own predictor when it runs one of our models."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 from torch import Tensor
 
-from nnunet_joint.inference.tiles import all_background
+from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.inference.tiles import Tiling, all_background
 from nnunet_joint.methods.registry import method_named
 from nnunet_joint.methods.settings import prediction_precision, read_settings
 from nnunet_joint.support import hardware
 
 
-def predict_tile(predictor: Any, tile: Tensor, stock: Callable[[], Tensor]) -> Tensor:
-    if not tile.any():
+def predict_tile(predictor: Any, tile: Tensor) -> Tensor:
+    """As nnU-Net's, but a mirror image's classes of left and right change places."""
+    on_cpu = tile.device.type == "cpu"
+    if on_cpu and not tile.any():
         return all_background(tile, predictor.label_manager.num_segmentation_heads)
-    with hardware.autocast(prediction_precision(predictor.plans_manager.plans), tile.device):
-        return stock().float()
+    if getattr(predictor, "_joint_dataset", (None,))[0] is not predictor.dataset_json:
+        predictor._joint_dataset = predictor.dataset_json, parse_dataset(predictor.dataset_json, "dataset.json")
+    axes = tuple(predictor.allowed_mirroring_axes or ()) if predictor.use_mirroring else ()
+    tiling = Tiling(tuple(tile.shape[2:]), axes, mirrored_classes=predictor._joint_dataset[1].mirrored)
+    # On CUDA, nnU-Net has switched to float16 already.
+    with (
+        hardware.autocast(prediction_precision(predictor.plans_manager.plans), tile.device) if on_cpu else nullcontext()
+    ):
+        first, *others = (tiling.logits(predictor.network, tile, each) for each in tiling.mirrorings)
+    mean = sum(others, first) / (1 + len(others))
+    return mean.float() if on_cpu else mean
 
 
 def predict_scan(predictor: Any, network: Any, scan: Tensor, stock: Callable[[], Tensor]) -> Tensor:

@@ -26,6 +26,7 @@ class Tiling:
         in_turn: Give each tile one of the mirrorings, and its neighbours another, where nnU-Net gives each tile all.
         sparse: Take only the tiles that the brain needs to be covered, where nnU-Net's overlap by half.
         side_by_side: Give each thread a pass of its own. Threads that share a small tile mostly wait for each other.
+        mirrored_classes: Each class's counterpart in a mirror image.
     """
 
     size: tuple[int, ...]
@@ -33,11 +34,23 @@ class Tiling:
     in_turn: bool = False
     sparse: bool = False
     side_by_side: bool = False
+    mirrored_classes: tuple[int, ...] | None = None
+
+    @property
+    def mirrorings(self) -> list[tuple[int, ...]]:
+        return [each for count in range(len(self.mirror_axes) + 1) for each in combinations(self.mirror_axes, count)]
+
+    def logits(self, network: Callable[[Tensor], Tensor], tiles: Tensor, axes: tuple[int, ...]) -> Tensor:
+        """Of a batch, from its image in a mirror along these axes of space."""
+        if not axes:
+            return network(tiles)
+        flipped, others = [2 + axis for axis in axes], list(self.mirrored_classes or ())
+        logits = network(tiles.flip(flipped)).flip(flipped)
+        return logits[:, others] if len(axes) % 2 and others != sorted(others) else logits
 
     def passes(self, brain: np.ndarray) -> Iterator[tuple[Place, tuple[int, ...]]]:
         """The tile of each pass, and the axes to flip. The mask is no smaller than a tile."""
-        axes, tiles = self.mirror_axes, self._tiles(brain)
-        mirrorings = [each for count in range(len(axes) + 1) for each in combinations(axes, count)]
+        mirrorings, tiles = self.mirrorings, self._tiles(brain)
         in_turn = self.in_turn and (self.sparse or brain.shape[-len(self.size) :] != self.size)
         for place, turn in tiles:
             for mirroring in [mirrorings[turn % len(mirrorings)]] if in_turn else mirrorings:
@@ -74,12 +87,11 @@ def predict_tiles(network: Callable[[Tensor], Tensor], scan: Tensor, tiling: Til
     weight = compute_gaussian(tiling.size, dtype=torch.float32, device=scan.device)
     logits = all_background(scan[None], classes)[0].mul_(_NEXT_TO_NOTHING)
     total = logits[0].clone()
-    passes = list(tiling.passes(scan[0].numpy() != 0))
+    passes = list(tiling.passes(scan.any(0).numpy()))
 
     @torch.inference_mode()
     def predict(place: Place, axes: tuple[int, ...]) -> Tensor:
-        flipped = [1 + axis for axis in axes]
-        return _flip(network(_flip(scan[(slice(None), *place)], flipped)[None])[0], flipped).to(scan.device)
+        return tiling.logits(network, scan[(slice(None), *place)][None], axes)[0].to(scan.device)
 
     with _mapping(tiling.side_by_side and len(passes) >= torch.get_num_threads() > 1) as each:
         results = each(lambda one: predict(*one), passes)
@@ -110,7 +122,3 @@ def all_background(scans: Tensor, classes: int) -> Tensor:
     logits = scans.new_zeros(len(scans), classes, *scans.shape[2:])
     logits[:, 0] = 1
     return logits
-
-
-def _flip(values: Tensor, axes: list[int]) -> Tensor:
-    return values.flip(axes) if axes else values

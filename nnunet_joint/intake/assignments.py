@@ -11,6 +11,7 @@ from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.imaging.cases import Case, Intake, check_name
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.imaging.scan import needs_first
 from nnunet_joint.intake.discovery import find_cases
 from nnunet_joint.support import archives
 from nnunet_joint.support.files import write_text
@@ -20,7 +21,8 @@ from nnunet_joint.support.tables import Row, as_csv, read_table
 _UNDECIDED = "?"
 
 
-def take_in(folder: Path, table: Path | None, channels: Sequence[str]) -> Intake:
+def take_in(folder: Path, table: Path | None, channels: Sequence[str], *, with_first: bool = False) -> Intake:
+    """`with_first` fails the cases that lack the first channel."""
     intake = find_cases(folder, channels)
     if table is not None:
         intake = _assigned(intake, table, channels)
@@ -29,7 +31,14 @@ def take_in(folder: Path, table: Path | None, channels: Sequence[str]) -> Intake
         raise InputError(
             f"{folder} holds no scan. Give a folder with NIfTI files or DICOM series in or below it.{''.join(passed)}"
         )
-    return intake
+    return replace(intake, cases=[requiring(case, channels[0]) for case in intake.cases]) if with_first else intake
+
+
+def requiring(case: Case, modality: str) -> Case:
+    if case.fault or modality in case.inputs:
+        return case
+    path = next(iter(case.inputs.values())).path
+    return replace(case, fault=f"{path} has no {modality} beside it, and {needs_first(modality)}")
 
 
 def write_assignment(path: Path, intake: Intake, channels: Sequence[str]) -> Path | None:
@@ -64,7 +73,7 @@ def _assigned(intake: Intake, table: Path, channels: Sequence[str]) -> Intake:
     for each in (each for case in intake.cases for each in case.scans):
         known.setdefault(each.path, []).append(each)
     given: dict[str, Case | None] = {}
-    for row in read_table(table, column, ["case", channels[0]]):
+    for row in read_table(table, column, ["case"]):
         name = row.cells.get("case", "")
         check_name(name, row.where)
         if folded(name) in given:
@@ -110,8 +119,6 @@ def _case(
             inputs[modality] = known[path][0] if len(known.get(path, ())) == 1 else Input.at(path, modality)
         except InputError as error:
             return Case(name, {}, f"{row.where}: {error}")
-    if channels[0] not in inputs:
-        return Case(name, inputs, f"{row.where} names no {channels[0]}, which every case needs. Add it.")
     if len({each.identity for each in inputs.values()}) < len(inputs):
         return Case(name, {}, f"{row.where} gives one scan as two modalities. Leave a missing one empty.")
     return Case(name, inputs)
@@ -135,5 +142,5 @@ def _with_reasons(case: Case, found: Case | None) -> Case:
         case,
         reasons={name: found.reasons[name] for name in same},
         unused=[(each, why) for each, why in choices if each.identity not in taken],
-        doubts=found.doubts if "T1" in same else (),
+        doubts=found.doubts if "T1" in same else [],
     )

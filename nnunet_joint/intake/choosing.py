@@ -97,20 +97,20 @@ def choose(name: str, scans: Sequence[Found], channels: Sequence[str]) -> Case:
             among = f"best of {len(rivals)}: {', '.join(merits)}" if merits else f"the only {modality}"
             inputs[modality] = best[0].found.input
             reasons[modality] = "; ".join(filter(None, (among, best[0].basis))) + best[0].found.note
-    if channels[0] not in inputs:
-        faults.append(_without_first(scans, left, channels[0]))
+    if not inputs:
+        faults.append(_without_any(scans, left, channels))
     unused = [(found.input, left[found]) for found in scans if found in left]
     undecided = [modality for modality in undecided if modality not in inputs]
     return Case(name, inputs, next(iter(faults), None), reasons, unused, undecided, doubts)
 
 
-def _without_first(scans: Sequence[Found], left: dict[Found, str], modality: str) -> str:
-    first = next((found for found in scans if found.kind.weighting), scans[0])
-    if len(scans) == 1 and not first.kind.weighting and left[first] != UNKNOWN:
-        return f"{first.input.path} has no {modality} beside it, and is not used: {left[first]}. Add one, {OVERRIDE}."
+def _without_any(scans: Sequence[Found], left: dict[Found, str], channels: Sequence[str]) -> str:
+    first, wanted = next((found for found in scans if found.kind.weighting), scans[0]), " or ".join(channels)
+    if len(scans) == 1 and left[first] != UNKNOWN:
+        return f"{first.input.path} has no {wanted} beside it, and is not used: {left[first]}. Add one, {OVERRIDE}."
     return (
-        f"{first.input.path} has no {modality} beside it that its name or header shows as one. "
-        f"Add CASE_{modality}.nii.gz, {OVERRIDE}."
+        f"{first.input.path} has no {wanted} beside it that its name or header shows as one. "
+        f"Add CASE_{channels[0]}.nii.gz, {OVERRIDE}."
     )
 
 

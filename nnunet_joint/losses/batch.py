@@ -1,7 +1,8 @@
 """What goes into a training pass, and what comes out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -25,15 +26,13 @@ class Batch:
 
     def only(self, samples: Sequence[int]) -> "Batch":
         """Indexing by a tensor would make the host wait for the device."""
-        data, present, labels, known = (
-            taken(each, samples) for each in (self.data, self.present, self.truth.labels, self.truth.known)
-        )
-        return Batch(data, present, replace(self.truth, labels=labels, known=known))
+        take = partial(taken, samples=samples)
+        return Batch(take(self.data), take(self.present), self.truth.each(take))
 
     @property
     def brain(self) -> Tensor:
         """Boolean (batch, *space)."""
-        return self.data[:, 0] != 0
+        return self.data.any(1)
 
 
 def taken(values: Tensor, samples: Sequence[int]) -> Tensor:

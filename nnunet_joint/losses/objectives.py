@@ -46,7 +46,7 @@ class PaperObjective:
     def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms:
         def sums(chunk: Tensor, voxels: slice) -> Tensor:
             part = target.part(voxels)
-            u = _probabilities(chunk) * part.scored()
+            u = part.merged(_probabilities(chunk)) * part.scored()
             return jaccard_sums(u, torch.zeros_like(u).scatter_(1, part.index(), part.certain().to(u.dtype)), (2,))
 
         totals, controls = summed(sums, logits), target.shows_tissue
@@ -54,7 +54,7 @@ class PaperObjective:
         patients = (target.known.any(1) & ~controls) | target.lesions().flatten(1).any(1)
         terms = {}
         for name, classes, samples in (("tissue", target.tissue, controls), ("lesion", target.lesion, patients)):
-            weights = _shares(classes) / 2 * target.known * samples[:, None]
+            weights = _shares(classes) / 2 * target.set_sizes * target.known * samples[:, None]
             total, count = pooled(torch.stack([from_sums(totals, weights).sum(), samples.sum()]))
             terms[name] = total / count.clamp(min=1)
         return terms
@@ -74,7 +74,8 @@ class MarginalObjective:
     """The same decomposition, made stable for small batches. documentation/method.md gives the reasons.
 
     Jaccard is pooled over the batch and joined by cross-entropy. Label 0 is scored against the summed probability of
-    every class that it may hide. The shared pass is a fixed teacher, and only where no label speaks.
+    every class that it may hide, and a set's label against that of its classes. The shared pass is a fixed teacher,
+    and only where no label speaks.
     """
 
     trains_shared_pass = False
@@ -82,29 +83,31 @@ class MarginalObjective:
     def supervised(self, logits: Tensor, target: PartialLabels, pooled: Pool = torch.clone) -> Terms:
         def sums(chunk: Tensor, voxels: slice) -> Tensor:
             # Against hard labels, Jaccard needs only sums, which is several times cheaper than one-hot maps.
-            p, part = _probabilities(chunk), target.part(voxels)
+            part = target.part(voxels)
+            p = part.merged(_probabilities(chunk))
             index, certain, scored = part.index(), part.certain(), part.scored().to(p.dtype)
             of_label = p.gather(1, index)
             groups = torch.stack([~part.known, part.lesion & part.known], 1).to(p.dtype)
             hidden, of_any_lesion = (groups @ p).split(1, 1)
             likelihood = torch.where(part.unlabelled(), hidden, of_label).clamp(min=1e-20).log()
 
-            def by_class(values: Tensor) -> Tensor:
-                return p.new_zeros(p.shape[1]).index_add(0, index.flatten(), (values * certain).flatten())
+            def by_label(values: Tensor) -> Tensor:
+                return p.new_zeros(p.shape[:2]).scatter_add(1, index[:, 0], (values * certain)[:, 0])
 
-            predicted = ((p * scored).sum(2) * part.known).sum(0)
-            totals = torch.stack([(likelihood * scored).sum(), scored.sum()])
-            return torch.cat([by_class(of_label), by_class(of_any_lesion), predicted, by_class(scored), totals])
+            predicted = (p @ scored.mT)[:, :, 0] * part.known
+            by_labels = torch.stack([by_label(of_label), by_label(of_any_lesion), predicted, by_label(scored)])
+            # A label's sums as a single class, and as a set.
+            is_set = part.set_sizes > 1
+            by_levels = (by_labels[:, None] * torch.stack([~is_set, is_set])).sum(2)
+            return torch.cat([by_levels.flatten(), torch.stack([(likelihood * scored).sum(), scored.sum()])])
 
-        by_classes, (log_likelihood, voxels) = pooled(summed(sums, logits)).split([4 * len(target.tissue), 2])
-        overlap, any_lesion, predicted, true = by_classes.view(4, -1)
-        classes = hard_jaccard_distance(overlap, predicted, true)
+        by_levels, (log_likelihood, voxels) = pooled(summed(sums, logits)).split([8 * len(target.tissue), 2])
+        overlap, any_lesion, predicted, true = by_levels.view(4, 2, -1)
+        tissues = torch.stack([_shares(target.tissue), _shares(target.tissue & (predicted[1] > 0))])
+        labels = hard_jaccard_distance(overlap, predicted, true) * (tissues + _shares(target.lesion) / 2)
         # Classes of lesion can be impossible to tell apart when modalities are missing; their union still counts.
         union = hard_jaccard_distance(*((each * target.lesion).sum() for each in (any_lesion, predicted, true)))
-        return {
-            "cross_entropy": -log_likelihood / voxels.clamp(min=1),
-            "jaccard": (classes * (_shares(target.tissue) + _shares(target.lesion) / 2)).sum() + union / 2,
-        }
+        return {"cross_entropy": -log_likelihood / voxels.clamp(min=1), "jaccard": labels.sum() + union / 2}
 
     def consistency(
         self, logits: Tensor, shared_logits: Tensor, target: PartialLabels, samples: Sequence[int] | None = None

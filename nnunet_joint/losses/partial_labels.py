@@ -1,5 +1,6 @@
 """Label maps that show only some classes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,15 +17,34 @@ class PartialLabels:
             "none of the known classes". A value above the last class is nnU-Net's ignore label.
         known: Boolean (batch, class): the classes of which `labels` shows every voxel, be there none.
         tissue, lesion: Boolean (class,). Background is neither, and never known.
+        shown_as: Integers (batch, class), if any label stands for a set of classes: the label of each class's voxels.
     """
 
     labels: Tensor
     known: Tensor
     tissue: Tensor
     lesion: Tensor
+    shown_as: Tensor | None = None
 
     def __getitem__(self, samples: Tensor | slice) -> "PartialLabels":
-        return replace(self, labels=self.labels[samples], known=self.known[samples])
+        return self.each(lambda values: values[samples])
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "PartialLabels":
+        """With a change to all that has an axis of samples."""
+        shown_as = None if self.shown_as is None else change(self.shown_as)
+        return replace(self, labels=change(self.labels), known=change(self.known), shown_as=shown_as)
+
+    def merged(self, values: Tensor) -> Tensor:
+        """Of (batch, class, any): each set's sum in the place of its label, and 0 for its other classes."""
+        if self.shown_as is None:
+            return values
+        labels = torch.arange(values.shape[1], device=values.device)[:, None]
+        return (self.shown_as[:, None] == labels).to(values.dtype) @ values
+
+    @property
+    def set_sizes(self) -> Tensor:
+        """(batch, class): for how many classes each label stands."""
+        return self.merged(torch.ones_like(self.known, dtype=torch.float32)[:, :, None])[:, :, 0]
 
     def part(self, voxels: slice) -> "PartialLabels":
         """Some voxels of each sample, in one axis."""
@@ -60,7 +80,8 @@ class PartialLabels:
         table = torch.cat([torch.where(kept, kept.cumsum(0) - 1, others), self.labels.new_full([1], classes)])
         labels = torch.where(self.labels < 0, self.labels, table[self.labels.clamp(0, classes)])
         chosen = kept.nonzero()[:, 0]
-        return PartialLabels(labels, self.known[:, chosen], self.tissue[chosen], self.lesion[chosen])
+        shown_as = None if self.shown_as is None else table[self.shown_as[:, chosen]]
+        return PartialLabels(labels, self.known[:, chosen], self.tissue[chosen], self.lesion[chosen], shown_as)
 
     def lesions(self) -> Tensor:
         """Boolean (batch, *space): the voxels that are labelled as a lesion."""
@@ -75,7 +96,7 @@ class PartialLabels:
         return self.labels.flatten(1)[:, None] == 0
 
     def certain(self) -> Tensor:
-        """Boolean (batch, 1, voxel): the voxels whose class is `index`."""
+        """Boolean (batch, 1, voxel): the voxels whose class, or set of classes, is `index`."""
         return self.scored() & ~self.unlabelled()
 
     def index(self) -> Tensor:

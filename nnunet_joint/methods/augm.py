@@ -42,7 +42,7 @@ class Augm(Adaptation):
         chosen = (labelled.truth.known & _classes(labelled)).any(1).nonzero()[: max(1, len(labelled) // 2), 0]
         batch, copies = labelled[chosen], []
         for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
-            brain = data[0] != 0
+            brain = data.any(0)
             degraded = [with_artefacts(image, brain, spacing_mm, rng) for image in data[present]]
             copies.append(network_input(np.stack(degraded), brain, present))
         return {"chosen": chosen, "copies": as_tensor(np.stack(copies), batch.data)} if copies else {}

@@ -44,7 +44,7 @@ class HeteroModalHighResNet(JointNetwork):
 
     def encode(self, x: Tensor, present: Tensor) -> list[Tensor]:
         # A tile outside the brain has no modality at all.
-        used = present | (torch.arange(present.shape[1], device=x.device) == 0)
+        used = present | ~present.any(1, keepdim=True)
         return self.encoder(self.mean(list(self.stems), on_dark_ground(x).split(1, 1), used))
 
 

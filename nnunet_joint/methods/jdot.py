@@ -76,7 +76,8 @@ class JDOT(Adaptation):
         classes = torch.arange(len(truth.tissue), device=sources.device)
         y = tiles(truth.labels.clamp(min=0)[:, None], sources) == classes
         # The source's label 0 stands for every class that it does not know.
-        merge = functional.one_hot(classes * truth.known[pair], len(classes)).float()
+        shown_as = classes if truth.shown_as is None else truth.shown_as[pair]
+        merge = functional.one_hot(shown_as * truth.known[pair], len(classes)).float()
         f = tiles(step.target_logits, targets).softmax(2) @ merge
         costs = torch.stack(
             [

@@ -11,6 +11,7 @@ from nnunet_joint.losses.batch import Batch, Pass, indices
 from nnunet_joint.losses.objectives import OBJECTIVES, Objective, Terms
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.methods.method import Method, Run
+from nnunet_joint.methods.pseudo_labels import PseudoLabels
 from nnunet_joint.networks.backbone import backbone
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.support.distributed import pooled, processes
@@ -22,6 +23,7 @@ class JSTABL(Method):
         # The paper has one softmax over all classes.
         if run.settings.objective != "paper":
             run.model.overlays = run.dataset.labels_of("lesion")
+        self.pseudo_labels = PseudoLabels(run, run.settings.pseudo_labels_at, lambda scan, _: run.whole_logits(scan))
 
     @classmethod
     def build(cls, configuration: Any, channels: int, classes: int, deep_supervision: bool) -> nn.Module:
@@ -54,7 +56,7 @@ def joint_risk(
     Only the network runs under `autocast`: sums over a patch overflow half precision. Only the pass on the whole batch
     is `compiled`: one of another size would make the compiler take the size as dynamic.
     """
-    is_taught = batch.truth.lacks_tissue & batch.present[:, 1:].any(1) & with_consistency
+    is_taught = batch.truth.lacks_tissue & batch.present[:, 0] & batch.present[:, 1:].any(1) & with_consistency
     if samples := indices(is_taught):
         taught = batch.only(samples)
         shared_only = taught.present & (torch.arange(taught.present.shape[1], device=is_taught.device) == 0)

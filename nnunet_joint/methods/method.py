@@ -3,17 +3,19 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, Protocol
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from torch import Tensor, nn
 
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.dataset.label_store import LabelStore
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.support.hardware import Precision
 from nnunet_joint.support.parsing import Between, Count, Share
+
+if TYPE_CHECKING:
+    from nnunet_joint.methods.pseudo_labels import PseudoLabels
 
 Optimiser = Literal["sgd", "adamw", "muon"]
 Loaded = Mapping[str, Any]
@@ -29,10 +31,15 @@ class CommonSettings:
     num_val_iterations_per_epoch: Count | None = None
     objective: Literal["marginal", "paper"] = "marginal"
     consistency_start: Share = 0.15
-    modality_dropout: Share = 0.2
+    any_modality: bool = True
+    modality_dropout: Share = 0.15
     shared_only: Share = 0.1
+    other_only: Share = 0.15
+    painted_scans: Share = 0.8
     clinical_augmentation: Share = 0.75
     pasted_lesions: Share = 0.6
+    mass_effect: Annotated[float, Between(0, 0.6)] = 0.5
+    pseudo_labels_at: tuple[Share, ...] = (0.3, 0.6)
     optimiser: Optimiser = "sgd"
     initial_lr: Annotated[float, Between(0)] | None = None
     precision: Precision = "auto"
@@ -85,12 +92,14 @@ class Method:
         compiles: Whether its passes have fixed shapes, as torch.compile wants them.
         needs_unpasted: Whether the loader must also give the patches from before lesions were pasted.
         memory_factor: What it keeps for the backward pass at most, against nnU-Net's own trainer.
+        pseudo_labels: What it makes to replace some cases' own labels.
     """
 
     settings_class: ClassVar[type | None] = None
     compiles: ClassVar[bool] = True
     needs_unpasted: ClassVar[bool] = False
     memory_factor: ClassVar[float] = 1.7
+    pseudo_labels: "PseudoLabels | None" = None
 
     def __init__(self, run: Run) -> None:
         self.run = run
@@ -123,19 +132,20 @@ class Method:
         """Those among which its memory peaks."""
         return [self.run.steps - 1]
 
-    @property
-    def pseudo_labels(self) -> LabelStore | None:
-        """Where it puts labels that are to replace some cases' own."""
-        return None
-
     def start(self) -> None:
         """Before the first batch is loaded."""
+        if self.pseudo_labels:
+            self.pseudo_labels.drop_later_rounds()
 
     def before_step(self) -> None:
         """Work between two steps."""
+        if self.pseudo_labels:
+            self.pseudo_labels.make_due_round()
 
     def finish(self) -> None:
         """After the last checkpoint."""
+        if self.pseudo_labels:
+            self.pseudo_labels.remove()
 
     @staticmethod
     def predict(network: Any, scan: Tensor, settings: CommonSettings, window: Callable[[], Tensor]) -> Tensor:

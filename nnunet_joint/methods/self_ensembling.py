@@ -141,7 +141,7 @@ def elastic_positions(shape: Sequence[int], spacing_mm: Sequence[float], rng: np
 def _view(batch: Batch, spacing_mm: Sequence[float], rng: np.random.Generator, shading: float = 0) -> Tensor:
     views = []
     for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
-        brain = data[0] != 0
+        brain = data.any(0)
         images = [shaded(perturbed(each, brain, rng), brain, spacing_mm, shading, rng) for each in data[present]]
         views.append(network_input(np.stack(images), brain, present))
     return as_tensor(np.stack(views), batch.data)

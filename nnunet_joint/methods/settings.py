@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, make_dataclass
+from dataclasses import asdict, dataclass, field, make_dataclass, replace
 from types import GenericAlias
 from typing import Any, Literal
 
@@ -13,10 +13,13 @@ from nnunet_joint.methods.registry import ADAPTATIONS, SETTINGS
 from nnunet_joint.support.hardware import Precision
 from nnunet_joint.support.parsing import parse, without_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of the plans' `joint` block, and so of a trained model."""
 
 VARIABLE = "nnUNetJoint_settings"
+
+_T1_ALWAYS: dict[str, Any] = {"any_modality": False, "painted_scans": 0, "pseudo_labels_at": ()}
+"""As in the paper, and in every run that was started under format version 1."""
 
 _WithBlocks: Any = make_dataclass(
     "WithBlocks",
@@ -42,6 +45,11 @@ def plans_block(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
     return without_version(plans.get("joint", {}), FORMAT_VERSION, f"{where}, joint")
 
 
+def of_started_run(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """A checkpoint's plans in today's format. A setting that they lack is off, whatever a new run's default is."""
+    return {**plans, "joint": {**_T1_ALWAYS, "mass_effect": 0, **plans_block(plans, where)}}
+
+
 def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
     """The defaults, then the `joint` block of the plans that are called `where`, then the environment's JSON."""
     planned = plans_block(plans, where)
@@ -51,7 +59,8 @@ def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
         given = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"""{VARIABLE} is not JSON ({error}). Write it as '{{"num_epochs": 10}}'.""") from None
-    return parse(Settings, _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE)), VARIABLE)
+    settings = parse(Settings, _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE)), VARIABLE)
+    return replace(settings, **_T1_ALWAYS) if settings.objective == "paper" else settings
 
 
 def prediction_precision(plans: Mapping[str, Any]) -> Precision:

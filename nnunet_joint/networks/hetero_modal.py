@@ -15,7 +15,7 @@ from nnunet_joint.networks.stems import StemMean
 class HeteroModalUNet(JointNetwork):
     """A U-Net with two stems: one for the shared modality, and one for all modalities.
 
-    Their features are averaged where a sample has more than the shared modality. The backbone's own first block is
+    Their features are averaged where a sample has the shared modality and more. The backbone's own first block is
     the stem for all modalities, so `encoder` and `decoder` keep the keys that they have in a stock checkpoint.
     """
 
@@ -36,7 +36,7 @@ class HeteroModalUNet(JointNetwork):
         x = torch.where(present.view(*present.shape, *[1] * (x.ndim - 2)), on_dark_ground(x), 0)
         stem, *stages = self._blocks()
         multimodal = present[:, 1:].any(1)
-        used = torch.stack([torch.ones_like(multimodal), multimodal], 1)
+        used = torch.stack([present[:, 0] | ~multimodal, multimodal], 1)
         features = [self.mean([self.shared_stem, stem], [x[:, :1], x], used)]
         for stage in stages:
             features.append(stage(features[-1]))

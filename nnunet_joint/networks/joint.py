@@ -69,12 +69,18 @@ def channels_present(x: Tensor) -> Tensor:
     return x.flatten(2).ne(0).any(2)
 
 
+def first_present(x: Tensor) -> Tensor:
+    """Each sample's first channel that is not all 0, as (batch, 1, *space)."""
+    first = channels_present(x).byte().argmax(1)
+    return x.gather(1, first.view(-1, *[1] * (x.ndim - 1)).expand(-1, 1, *x.shape[2:]))
+
+
 def on_dark_ground(x: Tensor) -> Tensor:
-    return torch.where(x[:, :1] != 0, x.clamp(min=BACKGROUND), BACKGROUND)
+    return torch.where(x.any(1, keepdim=True), x.clamp(min=BACKGROUND), BACKGROUND)
 
 
 def background_outside(logits: Tensor, x: Tensor) -> Tensor:
     """Let background win outside the brain, but only just: a large logit would eat into it when resampled."""
     background, others = logits[:, :1], logits[:, 1:]
     raised = torch.maximum(background, others.amax(1, keepdim=True) + 1)
-    return torch.cat([torch.where(x[:, :1] != 0, background, raised), others], 1)
+    return torch.cat([torch.where(x.any(1, keepdim=True), background, raised), others], 1)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet, decoded
-from nnunet_joint.networks.joint import background_outside, channels_present, on_dark_ground
+from nnunet_joint.networks.joint import background_outside, channels_present, first_present, on_dark_ground
 
 Weights = Mapping[str, Tensor]
 
@@ -23,18 +23,18 @@ class BranchPass:
 
 
 class AnatomyUNet(nn.Module):
-    """One of nnU-Net's U-Nets on the shared modality."""
+    """One of nnU-Net's U-Nets on one modality: the shared one, or else the first that a sample has."""
 
     def __init__(self, backbone: Any) -> None:
         super().__init__()
         self.encoder, self.decoder = backbone.encoder, backbone.decoder
 
     def forward(self, x: Tensor, classes: list[int]) -> BranchPass:
-        return _decode(self.decoder, self.encoder(on_dark_ground(x[:, :1])), classes)
+        return _decode(self.decoder, self.encoder(on_dark_ground(first_present(x))), classes)
 
 
 class TwoBranches(nn.Module):
-    """Tissue from the shared modality, and over it the lesions that a second network finds in all modalities.
+    """Tissue from one modality, and over it the lesions that a second network finds in all modalities.
 
     nnU-Net builds a network without saying which classes are lesions. So each branch has an output for every class,
     and `overlays`, which is saved with the weights, says which of them it uses.

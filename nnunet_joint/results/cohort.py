@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nnunet_joint.dataset.nesting import Classes
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.cases import RUN_FILE, Case, Intake
 from nnunet_joint.imaging.flags import Flag
@@ -37,8 +38,8 @@ _OWN_FILES = ("volumes.csv", "report.html", "dataset.json", "cases", "colours")
 class Results:
     """One model's results in one folder."""
 
-    def __init__(self, folder: Path, model: ModelFolder, fingerprint: str) -> None:
-        self.folder, self.model, self.fingerprint = folder, model, fingerprint
+    def __init__(self, folder: Path, model: ModelFolder, classes: Classes, fingerprint: str) -> None:
+        self.folder, self.model, self.classes, self.fingerprint = folder, model, classes, fingerprint
         self.versions = {name: version(name) for name in ("nnunet-joint", "nnunetv2", "torch")}
 
     @property
@@ -71,8 +72,11 @@ class Results:
             self.folder.mkdir(parents=True, exist_ok=True)
             write_json(run, {"version": FORMAT_VERSION, "model": self.description, "versions": self.versions})
             (self.folder / "cases").mkdir(exist_ok=True)
-            write_json(self.folder / "dataset.json", read_json(self.model.path / "dataset.json"))
-            write_colour_tables(self.folder / "colours", self.model.dataset.class_names)
+            write_json(
+                self.folder / "dataset.json",
+                read_json(self.model.path / "dataset.json") | self.classes.dataset.to_json(),
+            )
+            write_colour_tables(self.folder / "colours", self.classes.dataset.class_names)
 
     def finished(self, case: Case, extras: Extras) -> Record | None:
         """The case's record, if it was made of these very scans and all its files are still there."""
@@ -83,7 +87,8 @@ class Results:
             inputs = recorded_inputs(case)
         except InputError:
             return None
-        wanted = (case_folder(self.folder, case.name) / name for name in extras.names(self._from_dicom(case)))
+        lead = case.inputs.get(record.lead or self.classes.dataset.channels[0])
+        wanted = (case_folder(self.folder, case.name) / name for name in extras.names(bool(lead and lead.series)))
         same = {key: each.sha256 for key, each in inputs.items()} == {k: v.sha256 for k, v in record.inputs.items()}
         return record if same and all(map(Path.exists, [*wanted, *map(self.folder.joinpath, record.files)])) else None
 
@@ -108,7 +113,7 @@ class Results:
             self._remove(case.name)
             try:
                 if not case.fault:
-                    record = segment(case, prepare(case), record, engine, self.model.dataset, self.folder, extras)
+                    record = segment(case, prepare(case), record, engine, self.classes, self.folder, extras)
             except InputError as error:
                 record = replace(record, error=str(error))
             except OSError:
@@ -147,8 +152,8 @@ class Results:
             records = [*own.values(), *(record for record in others if record and still_counts(record))]
             records.sort(key=lambda record: folded(record.case))
             unread = update_unread(self.folder, intake)
-            write_volumes(self.folder / "volumes.csv", records, self.model.dataset)
-            write_report(self.folder, records, unread, self.model.dataset, self.description, self.versions)
+            write_volumes(self.folder / "volumes.csv", records, self.classes.dataset)
+            write_report(self.folder, records, unread, self.classes.dataset, self.description, self.versions)
 
     def _replacing(self, case: Case) -> Iterator[Flag]:
         """A later batch may use a name again, for another visit or person."""
@@ -164,9 +169,6 @@ class Results:
             text = f"It replaces a result of this name that was made from {paths[0]}. To keep both, rename one."
             warnings.warn(f"{case.name}: {text}", stacklevel=1)
             yield Flag("warning", text)
-
-    def _from_dicom(self, case: Case) -> bool:
-        return bool(case.inputs[self.model.dataset.channels[0]].series)
 
     def _remove(self, case: str) -> None:
         folder = case_folder(self.folder, case)

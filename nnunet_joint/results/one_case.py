@@ -10,6 +10,7 @@ import numpy as np
 
 from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.nesting import Classes
 from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.evaluation.slices import PLANES, View, focus_of, save_picture
 from nnunet_joint.imaging.cases import Case, digest
@@ -18,7 +19,8 @@ from nnunet_joint.imaging.harmonise import USING_PYTORCH
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.preparation import Preparation, prepare_scan
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.imaging.scan import Scan, require_first
+from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.results.flags import result_flags
 from nnunet_joint.results.records import InputRecord, Record, case_folder
 
@@ -66,22 +68,25 @@ def recorded_inputs(case: Case) -> dict[str, InputRecord]:
     return {name: InputRecord(str(each.path.absolute()), digest(each.files)) for name, each in case.inputs.items()}
 
 
-def prepare(case: Case, dataset: JointDataset) -> Prepared:
-    inputs = recorded_inputs(case)
+def prepare(case: Case, model: ModelFolder) -> Prepared:
+    inputs, dataset = recorded_inputs(case), model.dataset
     with collected_cautions() as cautions:
         volumes = {dataset.channels.index(modality): each.read() for modality, each in case.inputs.items()}
+    if model.needs_first:
+        require_first(volumes, dataset.channels[0])
     preparation = prepare_scan(volumes, dataset.channels, dataset.steps)
     doubts = (*(Flag("enhanced T1", text) for text in case.doubts), *(Flag("warning", text) for text in cautions))
     return Prepared(inputs, preparation, preparation.straightened(), (*doubts, *preparation.flags))
 
 
 def segment(
-    case: Case, ready: Prepared, started: Record, engine: "Engine", dataset: JointDataset, output: Path, extras: Extras
+    case: Case, ready: Prepared, started: Record, engine: "Engine", classes: Classes, output: Path, extras: Extras
 ) -> Record:
     """Write a case's label map, pictures and extras. Returns `started` with the results."""
+    dataset = classes.dataset
     channels, scan, done = dataset.channels, ready.preparation.scan, ready.preparation.done
     with USING_PYTORCH, collected_cautions() as cautions:
-        prediction = engine.predict(ready.straightened, case.name)
+        prediction = engine.predict(ready.straightened, case.name).summed(classes.table)
     if ready.straightened is not scan:
         prediction = prediction.onto(scan, ready.preparation.turn)
         done = (*done, f"turned by {ready.preparation.tilt_degrees:.0f}° for the network")
@@ -89,7 +94,7 @@ def segment(
     volumes_ml, doubt = _volumes_ml(labels, scan, dataset), float(uncertainty[scan.brain].mean())
     modalities = tuple(channels[channel] for channel in sorted(scan.images))
 
-    folder, shared = case_folder(output, case.name), case.inputs[channels[0]]
+    folder, shared = case_folder(output, case.name), case.inputs[channels[scan.lead]]
     folder.mkdir(parents=True, exist_ok=True)
     write_image(output / f"{case.name}.nii.gz", labels, scan.grid)
     _draw(folder, scan, labels, channels.index(lesion_modality(modalities)), dataset)
@@ -110,6 +115,7 @@ def segment(
         started,
         inputs=ready.inputs,
         modalities=modalities,
+        lead=channels[scan.lead],
         preparation=done,
         volumes_ml=volumes_ml,
         lesion_count=int(cc3d.connected_components(np.isin(labels, dataset.labels_of("lesion")), return_N=True)[1]),
@@ -155,13 +161,13 @@ def _probabilities(prediction: "Prediction") -> np.ndarray:
 
 
 def _draw(folder: Path, scan: Scan, labels: np.ndarray, second: int, dataset: JointDataset) -> None:
-    """In each plane: channel 0, a second modality, all labels, and the outlines of the lesions."""
+    """In each plane: the lead, a second modality, all labels, and the outlines of the lesions."""
     lesions, colours = dataset.labels_of("lesion"), class_colours(dataset.class_names)
     point = focus_of(labels, lesions, scan)
     for plane in PLANES:
         view = View(scan, plane, point[PLANES[plane][0]], _EDGE, radiological=True)
         layers = {
-            "shared": view.grey(scan.images[0]),
+            "shared": view.grey(scan.images[scan.lead]),
             "second": view.grey(scan.images[second]),
             "labels": view.coloured(labels, colours),
             "outlines": view.coloured(labels, colours, outlined=lesions),

@@ -10,7 +10,7 @@ from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 2
-"""Version 1 lacks `choices` and `folder`."""
+"""Version 1 lacks `choices`, `folder` and `lead`."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Record:
         flags: With the notes among them.
         files: What was written, relative to the folder of results.
         folder: The one in which the case was found.
+        lead: The modality on whose grid the results lie. Where it is None, that is the first.
     """
 
     case: str
@@ -57,6 +58,7 @@ class Record:
     versions: Mapping[str, str] = field(default_factory=dict)
     choices: tuple[Choice, ...] = ()
     folder: str | None = None
+    lead: str | None = None
 
     @property
     def doubts(self) -> list[Flag]:

@@ -1,11 +1,11 @@
 """What scanners and protocols do to an image. Arrays are one channel in 2D or 3D."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from scipy import fft, linalg, ndimage
-from torch.nn import functional
 
 
 def smooth_field(
@@ -13,13 +13,39 @@ def smooth_field(
 ) -> np.ndarray:
     """A random field: standard normal values about `scale_mm` apart, interpolated linearly."""
     knots = [int(size * step / scale_mm) + 2 for size, step in zip(shape, spacing_mm, strict=True)]
-    coarse = torch.from_numpy(rng.standard_normal(knots, np.float32))
-    mode = "trilinear" if len(shape) == 3 else "bilinear"
-    return functional.interpolate(coarse[None, None], tuple(shape), mode=mode, align_corners=True)[0, 0].numpy()
+    field = rng.standard_normal(knots, np.float32)
+    for axis in reversed(range(len(shape))):
+        field = _along(field, axis, _stretching(knots[axis], shape[axis]))
+    return field
+
+
+@lru_cache(256)
+def _stretching(old: int, new: int) -> np.ndarray:
+    return (1 - np.abs(np.arange(old)[:, None] - np.linspace(0, old - 1, new))).clip(0)
 
 
 def blur(image: np.ndarray, spacing_mm: Sequence[float], sigma_mm: float) -> np.ndarray:
-    return ndimage.gaussian_filter(image, [sigma_mm / step for step in spacing_mm], truncate=3)
+    """SciPy's Gaussian filter, as a matrix product along each axis, which is faster and the same for any width."""
+    for axis, step in enumerate(spacing_mm if sigma_mm > 0 else ()):
+        image = _along(image, axis, _blurring(image.shape[axis], sigma_mm / step))
+    return image
+
+
+@lru_cache(64)
+def _blurring(size: int, sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(size), sigma, truncate=3)
+
+
+def _along(image: np.ndarray, axis: int, matrix: np.ndarray) -> np.ndarray:
+    """`matrix` is (old voxel, new voxel). In torch, as NumPy would start a second pool of threads."""
+    values, weights = (torch.from_numpy(np.require(each, image.dtype, ("C", "W"))) for each in (image, matrix))
+    if axis == image.ndim - 1:
+        return (values @ weights).numpy()
+    return (weights.T @ values.flatten(axis + 1)).unflatten(-1, image.shape[axis + 1 :]).numpy()
+
+
+def shifted(image: np.ndarray, axis: int, voxels: float) -> np.ndarray:
+    return _along(image, axis, ndimage.shift(np.eye(image.shape[axis]), (0, voxels), order=1, mode="nearest"))
 
 
 def bias_field(image: np.ndarray, spacing_mm: Sequence[float], strength: float, rng: np.random.Generator) -> np.ndarray:
@@ -42,9 +68,7 @@ def thick_slices(image: np.ndarray, axis: int, thickness: float, offset: float =
     average = overlap / overlap.sum(axis=1, keepdims=True)
     centres = average @ voxels
     interpolate = np.stack([np.interp(voxels, centres, slab) for slab in np.eye(len(centres))], axis=1)
-    # Torch, as NumPy's matrix product would start a second pool of threads beside the network's.
-    matrix = torch.from_numpy(np.einsum("vs,sw->wv", interpolate, average).astype(image.dtype))
-    return (torch.from_numpy(image).movedim(axis, -1) @ matrix).movedim(-1, axis).contiguous().numpy()
+    return _along(image, axis, np.einsum("vs,sw->wv", interpolate, average))
 
 
 def motion(image: np.ndarray, axis: int, when: float, moved: np.ndarray) -> np.ndarray:

@@ -11,37 +11,54 @@ from scipy.special import ndtr
 
 from nnunet_joint.imaging.intensity import OUTSIDE
 from nnunet_joint.synthesis.artefacts import bias_field, blur, motion, rigidly_moved, smooth_field, thick_slices
+from nnunet_joint.synthesis.pushing import pushed_aside
 
 # A brain's standard deviation on a T1, as a share of its mean.
 _SIGNAL_PER_Z = 0.3
 _BRIGHTEST_FLUID = 0.7
 
 
-def as_clinical(
+def as_patient(
     image: np.ndarray, labels: np.ndarray, spacing_mm: Sequence[float], ignore_label: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A T1 with tissue labels as a clinical protocol and a looser brain mask might have given it.
+    """A T1 with tissue labels as an older brain under a looser mask might have given it.
 
     Returns:
-        The image, and the labels with wider fluid spaces and the brain mask widened by background.
+        The signal, which goes on beyond the brain, and the labels with wider fluid spaces and a rim of background.
     """
-    brain, tissue = labels != OUTSIDE, (labels > 0) & (labels != ignore_label)
+    brain, tissue, signal = labels != OUTSIDE, (labels > 0) & (labels != ignore_label), as_signal(image)
     if np.count_nonzero(tissue) < 2:
-        return image, labels
-    signal, widened = _atrophy(_signal(image), labels * tissue, spacing_mm, rng)
-    labels = np.where(tissue, widened, labels)
-    signal = _flatten_contrast(signal, tissue, rng)
-    offsets = np.append(0, rng.normal(0, 0.04, labels.max())).astype(np.float32)
-    signal += blur(offsets[labels.clip(min=0)], spacing_mm, 1.5)
+        return signal, labels
+    means = {label: signal[labels == label].mean() for label in np.flatnonzero(np.bincount(labels[tissue]))}
+    fluids = [label for label, mean in means.items() if mean < _BRIGHTEST_FLUID]
+    signal, widened = _atrophy(signal, labels * tissue, fluids, spacing_mm, rng)
     surroundings, rim = _surroundings(brain, spacing_mm, rng)
-    signal = np.where(brain, signal, surroundings)
-    signal += np.float32(rng.uniform(0, 0.04)) * rng.standard_normal(signal.shape, np.float32)
+    signal, labels = np.where(brain, signal, surroundings), np.where(tissue, widened, labels)
+    if rng.random() < 0.3:
+        (signal,), labels = pushed_aside(signal[None], labels, np.isin(labels, fluids), spacing_mm, rng.uniform(0, 0.5))
+    return signal, np.where(rim & ~brain, 0, labels)
+
+
+def as_clinical(
+    signal: np.ndarray, labels: np.ndarray, before: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+) -> np.ndarray:
+    """What `as_patient` gives, as a clinical protocol's T1. `before` are the z-scores that its brain had."""
+    if np.count_nonzero(tissue := labels > 0) < 2:
+        return (signal - 1) / _SIGNAL_PER_Z
+    offsets = np.append(0, rng.normal(0, 0.04, labels.max())).astype(np.float32)
+    flattened = np.where(tissue, _flatten_contrast(signal, tissue, rng), signal)
+    signal = acquired(flattened + blur(offsets[labels.clip(min=0)], spacing_mm, 1.5), spacing_mm, rng)
+    return as_z_scores(signal, labels != OUTSIDE, before, rng)
+
+
+def acquired(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
+    """With noise and a bias field, and mostly in thick slices of any plane."""
+    signal = signal + np.float32(rng.uniform(0, 0.04)) * rng.standard_normal(signal.shape, np.float32)
     if rng.random() < 0.75:
         signal = _slice_thickly(signal, spacing_mm, rng)
     if rng.random() < 0.4:
         signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.4))
-    signal = bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng)
-    return _z_scores(signal, brain | rim, image[brain], rng), np.where(rim & ~brain, 0, labels)
+    return bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng)
 
 
 def as_other_scanner(
@@ -50,10 +67,10 @@ def as_other_scanner(
     """Any modality with another contrast curve, bias field and, at times, slice thickness."""
     if np.count_nonzero(brain) < 2:
         return image
-    signal = _signal(image) ** np.float32(np.exp(rng.uniform(-0.5, 0.5)))
+    signal = as_signal(image) ** np.float32(np.exp(rng.uniform(-0.5, 0.5)))
     if rng.random() < 0.2:
         signal = _slice_thickly(signal * brain, spacing_mm, rng)
-    return _z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng), brain, image[brain], rng)
+    return as_z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng), brain, image[brain], rng)
 
 
 def with_artefacts(
@@ -62,7 +79,7 @@ def with_artefacts(
     """Any modality under a bias field and, each half of the time, motion, thick slices and smoothing."""
     if np.count_nonzero(brain) < 2:
         return image
-    signal = bias_field(_signal(image), spacing_mm, rng.uniform(0, 0.2), rng)
+    signal = bias_field(as_signal(image), spacing_mm, rng.uniform(0, 0.2), rng)
     # A scan is stripped after it is taken, so its edge must not be blurred into black.
     signal = np.where(brain, signal, np.float32(0.5))
     if rng.random() < 0.5:
@@ -72,7 +89,7 @@ def with_artefacts(
         signal = _slice_thickly(signal, spacing_mm, rng)
     if rng.random() < 0.5:
         signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.5))
-    return _z_scores(signal, brain, image[brain], rng)
+    return as_z_scores(signal, brain, image[brain], rng)
 
 
 def shaded(
@@ -87,11 +104,11 @@ def shaded(
     return (result - inside.mean()) * (before.std() / max(inside.std(), np.float32(1e-3))) + before.mean()
 
 
-def _signal(image: np.ndarray) -> np.ndarray:
+def as_signal(image: np.ndarray) -> np.ndarray:
     return (1 + _SIGNAL_PER_Z * image).clip(min=0)
 
 
-def _z_scores(signal: np.ndarray, brain: np.ndarray, before: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def as_z_scores(signal: np.ndarray, brain: np.ndarray, before: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A patch cannot be z-scored as its whole scan would be, so it gets its earlier mean and spread, roughly."""
     inside = signal[brain]
     gain = np.exp(rng.uniform(-0.3, 0.15)) * before.std() / max(inside.std(), 1e-3)
@@ -99,11 +116,9 @@ def _z_scores(signal: np.ndarray, brain: np.ndarray, before: np.ndarray, rng: np
 
 
 def _atrophy(
-    signal: np.ndarray, labels: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+    signal: np.ndarray, labels: np.ndarray, fluids: list[np.intp], spacing_mm: Sequence[float], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Patients are older than most controls: widen the sulci, and the classes that are as dark as fluid."""
-    means = {int(label): signal[labels == label].mean() for label in np.flatnonzero(np.bincount(labels[labels > 0]))}
-    fluids = [label for label, mean in means.items() if mean < _BRIGHTEST_FLUID]
     solid = (labels > 0) & ~np.isin(labels, fluids)
     unevenness = smooth_field(signal.shape, spacing_mm, 40, rng)
     # Labellers draw the cortex over a narrow sulcus, which still shows as its darkest voxels.

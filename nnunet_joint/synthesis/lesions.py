@@ -1,4 +1,4 @@
-"""Moves and alters real lesions. Images are z-scores of one channel, in 2D or 3D."""
+"""Moves and alters real lesions. Images are z-scores, in 2D or 3D."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ def paste_lesion(
     spacing_mm: Sequence[float],
     meaning: LesionLabels,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Blend a patient's lesions into a control of the same shape, where they fall on its tissue.
+    """Blend a patient's lesions into a control, where they fall on its tissue. Both are (channel, *space).
 
     The lesions keep their contrast to the donor's healthy brain. Their margin, which shows more of the donor than of
     the host, has no certain class and is ignored.
@@ -43,9 +43,15 @@ def paste_lesion(
         return host, host_labels
     weight = np.maximum(lesion, (2 * blur(lesion.astype(np.float32), spacing_mm, _EDGE_MM)).clip(max=1))
     weight *= (host_labels != OUTSIDE) & (donor_labels != OUTSIDE)
-    matched = donor - np.median(donor[healthy]) + np.median(host[host_labels > 0])
+    matched = donor - _medians(donor, healthy) + _medians(host, host_labels > 0)
     labels = np.where(lesion, donor_labels, np.where(weight > 0.5, meaning.ignore, host_labels))
     return host + weight * (matched - host), labels.astype(host_labels.dtype)
+
+
+def _medians(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    voxels = np.flatnonzero(mask)
+    sample = images.reshape(len(images), -1)[:, voxels[:: 1 + len(voxels) // 5000]]
+    return np.median(sample, axis=1).reshape(-1, *[1] * mask.ndim)
 
 
 def fade_lesion(image: np.ndarray, lesion: np.ndarray, healthy: np.ndarray, share: float) -> np.ndarray:

@@ -1,98 +1,185 @@
 """From a case's raw patch to a training sample."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from batchgeneratorsv2.transforms.base.basic_transform import BasicTransform
 from batchgeneratorsv2.transforms.spatial.spatial import SpatialTransform
 from batchgeneratorsv2.transforms.utils.compose import ComposeTransforms
+from batchgeneratorsv2.transforms.utils.random import RandomTransform
 from batchgeneratorsv2.transforms.utils.remove_label import RemoveLabelTansform
 
-from nnunet_joint.dataset.description import Role
+from nnunet_joint.dataset.classes import MODALITIES
+from nnunet_joint.dataset.description import JointDataset, Role
 from nnunet_joint.imaging.intensity import OUTSIDE
 from nnunet_joint.methods.settings import Settings
-from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner
+from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner, as_patient, as_signal
 from nnunet_joint.synthesis.lesions import LesionLabels, fade_lesion, paste_lesion
+from nnunet_joint.synthesis.painting import Canvas, Levels, paint_lesion
+from nnunet_joint.synthesis.pushing import pushed_aside
 
+GUIDE = -1
+"""Among a sample's images, the one that guides the painting."""
 
-def for_joint_training(stock: ComposeTransforms) -> ComposeTransforms:
-    """nnU-Net's transforms without the one that merges the outside of the brain into label 0.
-
-    Patches are also rotated more often than in nnU-Net, as a network soon learns a few lesions' outlines by heart.
-    """
-    for step in stock.transforms:
-        if isinstance(step, SpatialTransform):
-            step.p_rotation = 0.5
-    return ComposeTransforms([step for step in stock.transforms if not isinstance(step, RemoveLabelTansform)])
+_IN_WHITE_MATTER = "white_matter_lesion"
 
 
 @dataclass(eq=False)
 class Sample:
-    """One patch: z-scores of the channels that are `present`, and labels that show the classes that are `known`.
+    """One patch: z-scores by channel, and labels that show the classes that are `known`, each `shown_as` a label.
 
     `place` is its centre as a share of the scan's extent, and `derived` marks a pseudo-healthy scan.
     """
 
     role: Role
-    images: np.ndarray
+    images: dict[int, np.ndarray]
     labels: np.ndarray
-    present: np.ndarray
     known: np.ndarray
+    shown_as: np.ndarray
     place: np.ndarray
     derived: bool
 
+    def relabel(self, table: np.ndarray) -> None:
+        """`table` has a label for each class. OUTSIDE and the ignore label stay."""
+        whole = np.concatenate([table, [len(table), OUTSIDE]]).astype(self.labels.dtype)
+        self.labels = whole[self.labels]
 
-@dataclass(frozen=True)
+
 class Augmentation:
-    """nnU-Net's augmentation, then the clinical one; the choice of modalities to drop; and pasted lesions."""
+    """nnU-Net's, and between its changes of shape and of intensity ours: other protocols, painted scans and lesions.
 
-    stock: BasicTransform
-    spacing_mm: Sequence[float]
-    settings: Settings
-    meaning: LesionLabels
+    Patches are rotated more often than in nnU-Net, as a network soon learns a few lesions' outlines by heart.
+    """
 
-    def choose_modalities(self, present: np.ndarray, rng: np.random.Generator, *, derived: bool = False) -> np.ndarray:
-        """Which of the channels that are present to keep. The shared one always stays."""
-        # The paper's pseudo-healthy scans have no other.
-        alone = rng.random() < self.settings.shared_only or (derived and self.settings.objective == "paper")
-        kept = present & (rng.random(len(present)) >= (1 if alone else self.settings.modality_dropout))
-        kept[0] = True
-        return kept
+    def __init__(
+        self,
+        stock: ComposeTransforms,
+        mirror_axes: Sequence[int],
+        spacing_mm: Sequence[float],
+        settings: Settings,
+        dataset: JointDataset,
+    ) -> None:
+        # The outside of the brain must not be merged into label 0.
+        steps = [step for step in stock.transforms if not isinstance(step, RemoveLabelTansform)]
+        for step in steps:
+            if isinstance(step, SpatialTransform):
+                # Interpolating each label in turn would be a third of the loader's work, and more with every class.
+                step.p_rotation, step.mode_seg = 0.5, "nearest"
+        self._of_shape = ComposeTransforms([step for step in steps if not isinstance(step, RandomTransform)])
+        self._of_intensity = ComposeTransforms([step for step in steps if isinstance(step, RandomTransform)])
+        self.mirror_axes, self.spacing_mm, self.settings, self.dataset = mirror_axes, spacing_mm, settings, dataset
+        # The first value past the classes is nnU-Net's ignore label, where a dataset has one.
+        self.meaning = LesionLabels(dataset.labels_of("lesion"), ignore=len(dataset.joint.classes) + 1)
 
-    def as_nnunet(self, sample: Sample) -> None:
-        result = self.stock(image=torch.from_numpy(sample.images), segmentation=torch.from_numpy(sample.labels[None]))
-        sample.images, sample.labels = result["image"].numpy(), result["segmentation"][0].numpy()
+    def choose_modalities(
+        self, offered: Sequence[int], rng: np.random.Generator, *, derived: bool = False
+    ) -> list[int]:
+        """Which of the channels to keep: at least one."""
+        settings, draw, others = self.settings, rng.random(), [channel for channel in offered if channel]
+        # The paper's pseudo-healthy scans have only the shared one.
+        if not others or (
+            0 in offered and (draw < settings.shared_only or (derived and settings.objective == "paper"))
+        ):
+            return [0]
+        kept = [channel for channel in offered if rng.random() >= settings.modality_dropout]
+        if not settings.any_modality:
+            return sorted({0, *kept})
+        return kept if kept and draw < 1 - settings.other_only else [int(rng.choice(others))]
 
-    def as_other_protocol(self, sample: Sample, rng: np.random.Generator) -> None:
-        images, labels = sample.images, sample.labels
-        for channel, image in enumerate(images):
-            if rng.random() >= self.settings.clinical_augmentation:
-                continue
-            if sample.role == "tissue" and len(images) == 1 and not sample.derived:
-                images[channel], labels = as_clinical(image, labels, self.spacing_mm, self.meaning.ignore, rng)
-                continue
-            if sample.role == "lesion" and rng.random() < 0.4:
-                image = fade_lesion(image, *self.meaning.split(labels), rng.uniform(0, 0.5))
-            images[channel] = as_other_scanner(image, labels != OUTSIDE, self.spacing_mm, rng)
-        sample.images, sample.labels = images, labels
+    def move(self, sample: Sample, rng: np.random.Generator) -> None:
+        """Turn, scale and mirror it. In a mirror image, the labels of left and right change places."""
+        self._apply(self._of_shape, sample)
+        for axis in self.mirror_axes:
+            if rng.random() < 0.5:
+                other = np.array(self.dataset.mirrored)
+                sample.images = {channel: np.flip(image, axis).copy() for channel, image in sample.images.items()}
+                sample.labels = np.flip(sample.labels, axis)
+                sample.known, sample.shown_as = sample.known[other], other[sample.shown_as[other]]
+                sample.relabel(other)
 
-    def paste_lesions(self, batch: Sequence[Sample], rng: np.random.Generator) -> None:
-        """Give some of a batch's controls the lesions of its patients. A control keeps the modalities that both have.
+    def shade(self, sample: Sample) -> None:
+        brain = sample.labels != OUTSIDE
+        sample.images = {channel: image * brain for channel, image in sample.images.items()}
+        self._apply(self._of_intensity, sample)
+
+    @staticmethod
+    def _apply(transform: BasicTransform, sample: Sample) -> None:
+        images = torch.from_numpy(np.stack(list(sample.images.values())))
+        result = transform(image=images, segmentation=torch.from_numpy(sample.labels[None]))
+        sample.images = dict(zip(sample.images, result["image"].numpy(), strict=True))
+        sample.labels = result["segmentation"][0].numpy()
+
+    def as_other_protocol(
+        self, sample: Sample, channels: Sequence[int], levels: Levels | None, rng: np.random.Generator
+    ) -> None:
+        """Leave it with these channels. Those that it lacks are painted from its GUIDE, which has these `levels`."""
+        names, share, spacing_mm = self.dataset.channels, self.settings.clinical_augmentation, self.spacing_mm
+        guide, images, labels = sample.images.pop(GUIDE, None), sample.images, sample.labels
+        # Only a T1 can follow a change of the anatomy, and what is painted.
+        ages = sample.role == "tissue" and not sample.derived and set(images) <= {0}
+        ages &= not images or names[0] == "T1" or (guide is None and names[0] not in MODALITIES)
+        if ages and rng.random() < share:
+            t1 = next(iter(images.values())) if guide is None else guide
+            signal, sample.labels = as_patient(t1, labels, spacing_mm, self.meaning.ignore, rng)
+            before = t1[labels != OUTSIDE]
+            images = {channel: as_clinical(signal, sample.labels, before, spacing_mm, rng) for channel in images}
+        elif guide is not None:
+            assert levels
+            signal = np.where(labels != OUTSIDE, as_signal(guide), np.float32(levels.fluid))
+        for channel in images if not ages else ():
+            if rng.random() < share:
+                if sample.role == "lesion" and rng.random() < 0.4:
+                    images[channel] = fade_lesion(images[channel], *self.meaning.split(labels), rng.uniform(0, 0.5))
+                images[channel] = as_other_scanner(images[channel], labels != OUTSIDE, spacing_mm, rng)
+        if guide is not None and levels:
+            canvas = Canvas(signal, sample.labels, levels, spacing_mm)
+            images |= {channel: canvas.paint(names[channel], rng) for channel in channels if channel not in images}
+        sample.images = dict(sorted(images.items()))
+
+    def merge_parts(self, sample: Sample) -> None:
+        """Label a lesion as its largest region, for a sample whose modalities cannot tell the parts apart."""
+        regions = ([self.dataset.labels[name] for name in each] for each in self.dataset.joint.regions.values())
+        whole = (each for each in regions if set(each) <= set(self.meaning.classes) and sample.known[each].all())
+        if parts := max(whole, key=len, default=None):
+            table = np.arange(len(sample.known))
+            table[parts] = min(parts)
+            sample.shown_as = table[sample.shown_as]
+            sample.relabel(table)
+
+    def paste(self, host: Sample, donor: Sample, rng: np.random.Generator) -> Sample:
+        """Give a control a donor's lesions, painted if that has no images. Returns the control under the lesions.
 
         If only patients had lesions, the network would learn to tell patients from controls, and then treat their
         tissue differently, where no label stops it.
         """
-        hosts, donors = ([sample for sample in batch if sample.role == role] for role in ("tissue", "lesion"))
-        for host, donor in zip(hosts, donors, strict=False):
-            # A host that may have unlabelled lesions of these classes cannot be scored on the pasted ones.
-            if rng.random() < self.settings.pasted_lesions and host.known[donor.known].all():
-                both = host.present & donor.present
-                pasted = [
-                    paste_lesion(own, host.labels, other, donor.labels, self.spacing_mm, self.meaning)
-                    for own, other in zip(
-                        host.images[both[host.present]], donor.images[both[donor.present]], strict=True
-                    )
-                ]
-                host.images, host.labels, host.present = np.stack([image for image, _ in pasted]), pasted[0][1], both
+        labels, lesion = self.dataset.labels, self.meaning.split(donor.labels)[0] & (host.labels > 0)
+        is_diffuse = donor.labels == labels.get(_IN_WHITE_MATTER, -2)
+        strength = rng.uniform(0, self.settings.mass_effect)
+        images, host.labels = pushed_aside(
+            np.stack(list(host.images.values())), host.labels, lesion & ~is_diffuse, self.spacing_mm, strength
+        )
+        host.images = dict(zip(host.images, images, strict=True))
+        under = replace(host)
+        if white := [value for name, value in labels.items() if name.endswith(("white_matter", "callosum"))]:
+            donor.labels = np.where(is_diffuse & ~np.isin(host.labels, white), 0, donor.labels)
+        if donor.images:
+            images, host.labels = paste_lesion(
+                images, host.labels, np.stack(list(donor.images.values())), donor.labels, self.spacing_mm, self.meaning
+            )
+            host.images = dict(zip(host.images, images, strict=True))
+        else:
+            lesion = self.meaning.split(donor.labels)[0] & (host.labels > 0)
+            masks = {name: lesion & (donor.labels == labels[name]) for name in self._lesion_names}
+            host.images = {
+                channel: paint_lesion(image, masks, self.dataset.channels[channel], self.spacing_mm, rng)
+                for channel, image in host.images.items()
+            }
+            host.labels = np.where(lesion, donor.labels, host.labels)
+        host.shown_as = np.where(np.isin(host.shown_as, self.meaning.classes), donor.shown_as, host.shown_as)
+        return under
+
+    @property
+    def _lesion_names(self) -> list[str]:
+        return [name for name, task in self.dataset.joint.classes.items() if task == "lesion"]

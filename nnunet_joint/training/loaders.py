@@ -9,9 +9,8 @@ from batchgenerators.dataloading.single_threaded_augmenter import SingleThreaded
 from nnunetv2.utilities.default_n_proc_DA import get_allowed_n_proc_DA
 
 from nnunet_joint.support import hardware
-from nnunet_joint.synthesis.lesions import LesionLabels
 from nnunet_joint.training import preflight
-from nnunet_joint.training.augmentation import Augmentation, for_joint_training
+from nnunet_joint.training.augmentation import Augmentation
 from nnunet_joint.training.sampling import JointLoader
 
 
@@ -22,10 +21,8 @@ class Loaders:
             trainer.configure_rotation_dummyDA_mirroring_and_inital_patch_size()
         )
         self.patch_size, self.crop_size = configuration.patch_size, crop_size.tolist()
-        stock = trainer.get_training_transforms(self.patch_size, rotation, None, mirror_axes, in_plane_only)
-        # The first value past the classes is nnU-Net's ignore label, where a dataset has one.
-        meaning = LesionLabels(dataset.labels_of("lesion"), ignore=trainer.label_manager.num_segmentation_heads)
-        self.augmentation = Augmentation(for_joint_training(stock), configuration.spacing, trainer.settings, meaning)
+        stock = trainer.get_training_transforms(self.patch_size, rotation, None, (), in_plane_only)
+        self.augmentation = Augmentation(stock, mirror_axes, configuration.spacing, trainer.settings, dataset)
         self.training_cases, self.validation_cases = trainer.get_tr_and_val_datasets()
         names = self.training_cases.identifiers
         preflight.check_cases(dataset, names, trainer.preprocessed_dataset_folder)
@@ -43,7 +40,12 @@ class Loaders:
         trainer, method = self.trainer, self.trainer.method
         return JointLoader(
             *(self.training_cases, trainer.dataset, batch_size, self.crop_size, self.patch_size, trainer.label_manager),
-            *(self.augmentation, self.targets, method.pseudo_labels, method.needs_unpasted),
+            *(
+                self.augmentation,
+                self.targets,
+                method.pseudo_labels and method.pseudo_labels.store,
+                method.needs_unpasted,
+            ),
         )
 
     def started(self, batch_size: int) -> tuple[Iterator[Any], Iterator[Any]]:

@@ -6,9 +6,9 @@ from pathlib import Path
 from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
 
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.dataset.splits import make_splits, shared_subjects
+from nnunet_joint.dataset.splits import complete_split, make_splits, shared_subjects
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.methods.settings import Settings, plans_block, read_settings
+from nnunet_joint.methods.settings import Settings, of_started_run, plans_block, read_settings
 from nnunet_joint.plugin import PREPROCESSOR, READER
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import read_json, write_json
@@ -50,9 +50,7 @@ def check_fold(dataset: JointDataset, fold: int, path: Path) -> None:
     if not 0 <= fold < len(splits):
         raise InputError(f"{path} has the folds 0 to {len(splits) - 1}, not {fold}. Choose one of them, or all.")
     training, validation = splits[fold]["train"], splits[fold]["val"]
-    check_cases(dataset, training, f"{path}, fold {fold}")
-    for name in validation:
-        dataset.source_of(name)
+    check_cases(dataset, complete_split(dataset, training, validation)[0], f"{path}, fold {fold}")
     if not any(map(dataset.is_reference, validation)):
         raise InputError(f"{path}, fold {fold} validates on no case with labels of its own. Move one to val.")
     if shared := shared_subjects(dataset.joint.cases, training, validation):
@@ -80,9 +78,9 @@ def find_targets(dataset: JointDataset, training: Sequence[str], method: str, wh
 
 def resumed_settings(path: Path) -> Settings:
     """The settings with which a checkpoint goes on: its own, under those of the environment."""
-    plans = read_checkpoint(path, trusted=True)["init_args"]["plans"]
+    plans = of_started_run(read_checkpoint(path, trusted=True)["init_args"]["plans"], str(path))
     settings, saved = read_settings(plans, str(path)), parse(Settings, plans_block(plans, str(path)), str(path))
-    for name in ("optimiser", "objective", "adaptations"):
+    for name in ("optimiser", "objective", "adaptations", "any_modality"):
         if getattr(settings, name) != getattr(saved, name):
             raise InputError(
                 f"{path} was trained with the {name} {getattr(saved, name)}, not {getattr(settings, name)}. "

@@ -156,7 +156,9 @@ class JointTrainer(nnUNetTrainer):
             *(self.model, self.plans_manager, self.configuration_manager, None, self.dataset_json),
             *(type(self).__name__, self.inference_allowed_mirroring_axes),
         )
+        self.set_deep_supervision_enabled(False)
         logits = predictor.predict_sliding_window_return_logits(scan)
+        self.set_deep_supervision_enabled(self.enable_deep_supervision)
         self.network.train()
         return logits
 
@@ -214,23 +216,23 @@ class JointTrainer(nnUNetTrainer):
     def configure_rotation_dummyDA_mirroring_and_inital_patch_size(
         self,
     ) -> tuple[tuple[float, float], bool, np.ndarray, tuple[int, ...]]:
-        """Mirror left and right only, as a brain is never upside down, and not at all if a class has a side."""
+        """Mirror left and right only, as a brain is never upside down, and only if each sided class has its twin."""
         _, in_plane_only, _, _ = super().configure_rotation_dummyDA_mirroring_and_inital_patch_size()
         patch_size = self.configuration_manager.patch_size
         initial_patch_size = get_patch_size(patch_size, _ROTATION, _ROTATION, _ROTATION, (0.85, 1.25))
         if in_plane_only:
             initial_patch_size[0] = patch_size[0]
         axis = self.plans_manager.transpose_forward.index(LEFT_RIGHT_AXIS) - (3 - len(patch_size))
-        self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 and not self.dataset.one_sided else None
+        self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 and self.dataset.mirrored else None
         return _ROTATION, in_plane_only, initial_patch_size, self.inference_allowed_mirroring_axes or ()
 
     def do_split(self) -> tuple[list[str], list[str]]:
         return complete_split(self.dataset, *super().do_split())
 
     def get_dataloaders(self) -> tuple[Any, Any]:
-        self._seed_epoch()
+        self.seed_epoch()
         self.method.start()
-        self._seed_epoch()
+        self.seed_epoch()
         loaders = Loaders(self)
         # A CPU that runs out of memory kills the process, so a trial would show nothing.
         if not hardware.uses_cpu_backend(self.device):
@@ -275,10 +277,10 @@ class JointTrainer(nnUNetTrainer):
         self.method.finish()
 
     def on_train_epoch_start(self) -> None:
-        self._seed_epoch()
+        self.seed_epoch()
         super().on_train_epoch_start()
 
-    def _seed_epoch(self) -> None:
+    def seed_epoch(self) -> None:
         """Anew in each epoch, so that a resumed run draws the patches that it would have drawn."""
         if self.settings.seed is not None:
             np.random.seed([self.settings.seed, self.current_epoch, self.local_rank])

@@ -72,7 +72,7 @@ def test_patient_may_lack_a_modality(cohort, tmp_path):
 
 
 def test_all_faults_are_listed_before_anything_is_written(shell, cohort):
-    (cohort / "patients" / "1000_t1.nii.gz").unlink()
+    shutil.copy(cohort / "patients" / "1000_seg.nii.gz", cohort / "patients" / "1003_seg.nii.gz")
     (cohort / "controls" / "1002_glm.nii.gz").unlink()
     shutil.copy(cohort / "controls" / "1001_glm.nii.gz", cohort / "controls" / "1001_glm.nii")
     save(cohort / "controls" / "1000_SS.nii.gz", np.zeros((9, 9, 9)))
@@ -82,7 +82,7 @@ def test_all_faults_are_listed_before_anything_is_written(shell, cohort):
     save(cohort / "patients" / "1001_t2.nii.gz", np.zeros((9, 9, 9)))
     message = shell.refuses(*CONVERT, *sources(cohort))
     assert "1001_t2.nii.gz is blank" in message
-    assert "1000_flair.nii.gz has no T1 beside it. Add the file" in message
+    assert "1003_seg.nii.gz has no scan beside it. Add the file" in message
     assert "1002_SS.nii.gz has no labels beside it. Add the file" in message
     assert "give the case 1001 twice" in message
     assert "1000_SS.nii.gz is blank" in message

@@ -207,6 +207,7 @@ def test_two_groupings_are_never_mixed(files):
     assert 17 in cases["freesurfer_s"].origin.labelling.classes["basal_ganglia"]
     assert 47 in cases["neuromorphometrics_a"].origin.labelling.classes["basal_ganglia"]
     assert "left_hippocampus" in plan("structures", "freesurfer").dataset.one_sided
-    for grouping, layout in (("structures", "neuromorphometrics"), ("himmetoglu", "mrbrains18")):
-        with pytest.raises(InputError, match="a dataset has one grouping"):
-            plan(grouping, "freesurfer", layout)
+    with pytest.raises(InputError, match="a dataset has one grouping"):
+        plan("himmetoglu", "freesurfer", "mrbrains18")
+    with pytest.raises(InputError, match="No source has FreeSurfer's structures"):
+        plan("structures", "neuromorphometrics")

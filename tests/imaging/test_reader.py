@@ -8,9 +8,11 @@ from resaved import WAYS, resave
 from support import load, save
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.formats import read_image, read_labels
+from nnunet_joint.imaging.formats import Volume, read_image, read_labels
+from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.intensity import OUTSIDE, standardise
 from nnunet_joint.imaging.reader import JointIO
+from nnunet_joint.imaging.scan import lead_of
 
 each_way = pytest.mark.parametrize("way", WAYS)
 
@@ -92,9 +94,26 @@ def test_metres_are_read_as_millimetres(tmp_path):
     np.testing.assert_allclose(read_image(tmp_path / "a.nii")[1].spacing_mm, [1, 2, 3], rtol=1e-6)
 
 
-def test_missing_t1_is_refused(files):
-    with pytest.raises(InputError, match=r"p_0001\.nii\.gz has no file for channel 0.*_0000"):
-        read(files[1:])
+@pytest.mark.parametrize(
+    ("spacings", "lead"),
+    [
+        ({0: (2, 2, 6), 3: (1, 1, 1)}, 0),
+        ({2: (0.4, 0.4, 5), 3: (1, 1, 1)}, 3),
+        ({2: (0.9, 0.9, 3), 3: (0.5, 0.5, 3.3)}, 3),
+        ({1: (1, 1, 1.001), 3: (1, 1, 1)}, 1),
+    ],
+)
+def test_t1_leads_and_else_the_finest_scan(spacings, lead):
+    voxels = np.random.default_rng(0).random((4, 4, 4))
+    volumes = {0: Volume(0 * voxels, Grid(voxels.shape, np.eye(4)), None)}
+    volumes |= {c: Volume(voxels, Grid(voxels.shape, np.diag([*each, 1])), None) for c, each in spacings.items()}
+    assert lead_of(volumes) == lead
+
+
+def test_missing_t1_is_a_channel_of_zeros(files):
+    data = read(files[1:])[0]
+    assert not data[0].any()
+    assert data[1].any()
 
 
 def test_blank_t1_is_refused(tmp_path):

@@ -76,3 +76,14 @@ def test_resampling_is_nnunets(seed):
     data = rng.normal(size=(2, *rng.integers(1, 30, 3))).astype(np.float32)
     arguments = data, rng.integers(1, 30, 3), (5 if seed > 9 else 1, 1, 1), (1, 1, 1)
     np.testing.assert_allclose(ours(*arguments), stock(*arguments), atol=1e-5)
+
+
+def test_mirror_image_gives_its_left_to_the_right():
+    def network(x):
+        """Calls the first half of the last axis left."""
+        side = (torch.arange(x.shape[-1]) >= x.shape[-1] // 2).float().expand_as(x)
+        return torch.cat([0 * x, 1 - side, side], 1)
+
+    scan = torch.ones(1, 4, 4, 4)
+    logits = predict_tiles(network, scan, Tiling((4, 4, 4), (2,), mirrored_classes=(0, 2, 1)), 3)
+    torch.testing.assert_close(logits, network(scan[None])[0])

@@ -32,7 +32,6 @@ def test_layouts_side_by_side(tmp_path):
     touch(tmp_path, *(f"bids/sub-1/ses-{s}/anat/sub-1_ses-{s}_{e}" for s in "ab" for e in ("T1w", "acq-gad_T1w")))
     touch(tmp_path, "bids/derivatives/sub-1/anat/sub-1_desc-preproc_T1w", "bids/sub-1/ses-a/dwi/sub-1_ses-a_dwi")
     cases = found(tmp_path)
-    assert "y_flair.nii.gz has no T1" in cases.pop("y")
     assert cases == {
         "n": {"T1": "n_0000", "FLAIR": "n_0003"},
         "flat-1": {"T1": "flat-1_t1", "FLAIR": "flat-1_flair"},
@@ -43,6 +42,7 @@ def test_layouts_side_by_side(tmp_path):
         "p_2021": {"T1": "p_t1"},
         "r": {"T1": "r_t1", "FLAIR": "flair"},
         "x": {"T1": "x_t1"},
+        "y": {"FLAIR": "y_flair"},
         **{f"sub-1_ses-{s}": {"T1": f"sub-1_ses-{s}_T1w", "T1c": f"sub-1_ses-{s}_acq-gad_T1w"} for s in "ab"},
     }
 
@@ -54,7 +54,6 @@ def test_layouts_side_by_side(tmp_path):
         (["p/ax_t1_smith", "p/sag_t1_jones"], "could each be the T1"),
         (["p/t1_1", "p/t1_2", "p/flair_1", "p/flair_2"], "could each be the T1"),
         (["sub-1/anat/sub-1_acq-a_T1w", "sub-1/anat/sub-1_acq-b_T1w"], "could each be the T1"),
-        (["p/p_t1ce", "p/p_flair"], "has no T1"),
         (["p07"], "has no T1"),
         (["p07_post_t1"], "with or without contrast"),
         (["p/t1_pre_gd_post"], "with or without contrast"),

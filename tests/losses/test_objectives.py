@@ -130,3 +130,29 @@ def test_consistency_is_least_where_the_passes_agree(objective):
         objective.consistency(teacher, teacher, target)["consistency"]
         < objective.consistency(other, teacher, target)["consistency"]
     )
+
+
+def as_sets(target):
+    """Both tissues as label 1, and both lesions as label 3."""
+    table = torch.tensor([0, 1, 1, 3, 3])
+    return PartialLabels(table[target.labels], target.known, TISSUE, LESION, table.expand(len(target.known), -1))
+
+
+@each_objective
+@pytest.mark.parametrize("seed", range(3))
+def test_label_of_a_set_scores_the_sum_of_its_classes_and_not_their_shares(objective, seed):
+    logits, target = batch("cp", seed)
+    p, share = logits.softmax(1), torch.rand(2, VOXELS, generator=torch.Generator().manual_seed(seed))
+    for first in (1, 3):
+        p[:, first : first + 2] = p[:, first : first + 2].sum(1, keepdim=True) * torch.stack([share, 1 - share], 1)
+    torch.testing.assert_close(loss(objective, p.log(), as_sets(target)), loss(objective, logits, as_sets(target)))
+    assert not torch.isclose(loss(objective, p.log(), target), loss(objective, logits, target))
+    perfect = 1000.0 * torch.nn.functional.one_hot(target.labels, 5).movedim(-1, 1)
+    assert loss(objective, perfect, as_sets(target)).item() == pytest.approx(0, abs=1e-6)
+
+
+def test_cross_entropy_of_sets_is_that_of_a_network_with_the_coarse_classes():
+    logits, target = batch("c", extra=(3, 4))
+    coarse = torch.stack([logits[:, 0], logits[:, 1:3].logsumexp(1), logits[:, 3:].logsumexp(1)], 1)
+    expected = torch.nn.functional.cross_entropy(coarse, (target.labels + 1) // 2)
+    torch.testing.assert_close(OBJECTIVES["marginal"].supervised(logits, as_sets(target))["cross_entropy"], expected)

@@ -10,8 +10,8 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from nnunet_joint.methods.meta import adapting as adaptation
 from nnunet_joint.methods.meta.network import FusedBranches
-from nnunet_joint.methods.meta.pseudo_labels import refined
 from nnunet_joint.methods.meta.task import FILLS, MetaSettings, Task, after_one_step, inner_loss
+from nnunet_joint.methods.pseudo_labels import refined
 from nnunet_joint.networks.recomputing import recompute_stages
 from nnunet_joint.networks.two_branches import TwoBranches
 from nnunet_joint.support.current_case import NAME

@@ -6,8 +6,8 @@ from nnunet_joint.methods.settings import VARIABLE, Settings, read_settings
 
 def test_environment_beats_plans_which_beat_defaults(monkeypatch):
     monkeypatch.setenv(VARIABLE, '{"num_epochs": 3.0, "shared_only": 1}')
-    settings = read_settings({"joint": {"num_epochs": 5, "objective": "paper"}}, "plans.json")
-    assert settings == Settings(num_epochs=3, shared_only=1.0, objective="paper")
+    settings = read_settings({"joint": {"num_epochs": 5, "seed": 1}}, "plans.json")
+    assert settings == Settings(num_epochs=3, shared_only=1.0, seed=1)
     assert type(settings.num_epochs) is int
 
 
@@ -42,7 +42,7 @@ def test_bad_setting_is_refused_with_a_remedy(monkeypatch, text, message):
     assert message in str(error.value)
 
 
-@pytest.mark.parametrize(("block", "message"), [({"sead": 1}, "Did you mean 'seed'"), ({"version": 2}, "Upgrade")])
+@pytest.mark.parametrize(("block", "message"), [({"sead": 1}, "Did you mean 'seed'"), ({"version": 3}, "Upgrade")])
 def test_fault_in_the_plans_names_the_plans(block, message):
     with pytest.raises(InputError, match=f"^plans.json, joint.*{message}"):
         read_settings({"joint": block}, "plans.json")
@@ -52,3 +52,8 @@ def test_setting_one_value_of_a_method_keeps_its_others(monkeypatch):
     monkeypatch.setenv(VARIABLE, '{"jdot": {"alpha": 3}}')
     jdot = read_settings({"joint": {"jdot": {"alpha": 1, "beta": 2}}}, "plans.json").jdot
     assert (jdot.alpha, jdot.beta, jdot.tiles) == (3, 2, Settings().jdot.tiles)
+
+
+def test_papers_objective_keeps_the_t1_and_makes_no_tissue_targets():
+    settings = read_settings({"joint": {"objective": "paper"}}, "plans.json")
+    assert (settings.any_modality, settings.painted_scans, settings.pseudo_labels_at) == (False, 0, ())

@@ -12,6 +12,7 @@ import torch
 from released.make import TRAINERS, flags_of, signatures
 from support import CPU_PLANS, Shell, contents, load, read_csv
 
+from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.methods.settings import Settings
 
 RELEASE = Path(__file__).parent / "73a7c4b"
@@ -47,6 +48,15 @@ def test_model_gives_its_labels_under_both_commands_and_goes_on_training(stored,
     after = torch.load(model(stored, trainer) / "fold_0" / "checkpoint_final.pth", weights_only=False)
     assert after["logging"]["train_losses"][:-1] == before["logging"]["train_losses"]
     assert after["network_weights"].keys() == before["network_weights"].keys()
+    settings = after["init_args"]["plans"]["joint"]
+    assert (settings["any_modality"], settings["painted_scans"], settings["pseudo_labels_at"]) == (False, 0, ())
+
+
+def test_model_still_needs_its_t1_and_says_so(stored):
+    (stored.root / "scans" / f"{CASE}_0000.nii.gz").unlink()
+    common = ("-i", "scans", "-o", "out", "-m", model(stored, TRAINERS[0]), *LATEST, "-device", "cpu")
+    for command in (["nnUNetJoint_predict"], ["nnUNetv2_predict_from_modelfolder", "-f", 0]):
+        assert "this model needs a T1" in stored.refuses(*command, *common)
 
 
 @pytest.mark.parametrize("trainer", TRAINERS[-2:])
@@ -62,7 +72,7 @@ def test_recipe_gives_its_dataset_again_which_can_be_planned(stored):
     (raw,) = stored.folder("raw").iterdir()
     stored.run("nnUNetJoint_convert", "-d", 2, "--recipe", raw / "recipe.toml")
     again = next(stored.folder("raw").glob("Dataset002*"))
-    assert json.loads((again / "dataset.json").read_text()) == json.loads((raw / "dataset.json").read_text())
+    assert read_dataset(again / "dataset.json") == read_dataset(raw / "dataset.json")
     for path in raw.glob("*Tr/*"):
         np.testing.assert_array_equal(load(again / path.relative_to(raw)), load(path))
     shutil.rmtree(stored.folder("preprocessed"))

@@ -4,8 +4,8 @@ from scipy import ndimage
 from support import load
 
 from nnunet_joint.imaging.intensity import OUTSIDE, standardise
-from nnunet_joint.synthesis.artefacts import thick_slices
-from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner, shaded
+from nnunet_joint.synthesis.artefacts import blur, thick_slices
+from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner, as_patient, shaded
 from nnunet_joint.synthesis.cohort import write_cohort
 
 SPACING_MM = (3.0, 3.0, 3.0)
@@ -22,15 +22,19 @@ def control(tmp_path_factory):
     return standardise(image[None].astype(np.float32), labels)[0], labels
 
 
+def clinical(image, labels, spacing_mm, rng):
+    signal, changed = as_patient(image, labels, spacing_mm, 10, rng)
+    return as_clinical(signal, changed, image[labels != OUTSIDE], spacing_mm, rng), changed
+
+
 @pytest.fixture(scope="module")
 def copies(control):
-    return [as_clinical(*control, SPACING_MM, 10, np.random.default_rng(seed)) for seed in range(12)]
+    return [clinical(*control, SPACING_MM, np.random.default_rng(seed)) for seed in range(12)]
 
 
-def test_tissue_only_ever_gives_way_to_fluid(control, copies):
+def test_ventricles_only_ever_grow(control, copies):
     for _, labels in copies:
-        assert set(np.unique(labels[labels != control[1]])) <= {0, VENTRICLES}
-        assert np.all(labels[control[1] == VENTRICLES] == VENTRICLES)
+        assert np.sum(labels == VENTRICLES) >= np.sum(control[1] == VENTRICLES)
     assert np.mean([np.sum(labels == VENTRICLES) for _, labels in copies]) > 1.02 * np.sum(control[1] == VENTRICLES)
 
 
@@ -60,7 +64,7 @@ def test_grey_and_white_matter_move_closer(control, copies):
 def test_any_patch_gives_finite_values_and_leaves_its_input_alone(control, part, seed):
     image, labels = (each[part].copy() for each in control)
     rng, spacing_mm = np.random.default_rng(seed), SPACING_MM[: image.ndim]
-    assert np.isfinite(as_clinical(image, labels, spacing_mm, 10, rng)[0]).all()
+    assert np.isfinite(clinical(image, labels, spacing_mm, rng)[0]).all()
     assert np.isfinite(as_other_scanner(image, labels != OUTSIDE, spacing_mm, rng)).all()
     np.testing.assert_array_equal(image, control[0][part])
     np.testing.assert_array_equal(labels, control[1][part])
@@ -81,3 +85,9 @@ def test_shading_adds_a_smooth_field_and_keeps_mean_and_spread(control, seed):
     assert (result[brain].mean(), result[brain].std()) == pytest.approx((0, 1), abs=1e-3)
     assert np.corrcoef(result[brain], image[brain])[0, 1] < 0.99
     assert np.corrcoef(*(ndimage.laplace(each)[brain] for each in (result, image)))[0, 1] > 0.99
+
+
+@pytest.mark.parametrize("shape", [(9, 4, 30), (1, 7)])
+def test_blur_is_scipys(shape):
+    image, spacing_mm = np.random.default_rng(0).random(shape).T, np.array([1, 2.5, 0.7])[: len(shape)]
+    np.testing.assert_allclose(blur(image, spacing_mm, 3), ndimage.gaussian_filter(image, 3 / spacing_mm, truncate=3))

@@ -15,7 +15,7 @@ def pair():
     donor_labels = np.zeros((30, 30), np.int16)
     donor_labels[10:20, 12:24] = LESION
     host, donor = np.where(host_labels > 0, 1.0, 0), np.where(donor_labels > 0, -2.5, -0.5)
-    return host, host_labels, donor, donor_labels
+    return host[None], host_labels, donor[None], donor_labels
 
 
 def test_pasted_lesion_lands_on_tissue_and_keeps_its_contrast(pair):
@@ -39,5 +39,5 @@ def test_ignored_voxels_and_tissue_are_not_pasted_as_a_lesion(pair, label):
 
 
 def test_fading_lowers_the_lesions_contrast_and_nothing_else(pair):
-    *_, image, labels = pair
+    *_, (image,), labels = pair
     np.testing.assert_allclose(fade_lesion(image, labels > 0, labels == 0, 0.25), np.where(labels > 0, -2, -0.5))

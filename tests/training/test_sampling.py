@@ -1,8 +1,10 @@
+import json
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from batchgeneratorsv2.transforms.utils.compose import ComposeTransforms
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 from nnunetv2.utilities.label_handling.label_handling import LabelManager
 from support import dataset_json
@@ -10,8 +12,7 @@ from support import dataset_json
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.imaging.intensity import OUTSIDE, standardise
 from nnunet_joint.methods.settings import Settings
-from nnunet_joint.synthesis.lesions import LesionLabels
-from nnunet_joint.training.augmentation import Augmentation, for_joint_training
+from nnunet_joint.training.augmentation import Augmentation, Sample
 from nnunet_joint.training.sampling import JointLoader
 
 SHAPE = (16, 20, 16)
@@ -28,7 +29,16 @@ def case(name):
     return data, labels, None, {"class_locations": {label: np.argwhere(labels == label) for label in range(1, 5)}}
 
 
-def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed"), derived=False, targets=(), partial=False):
+def loader(
+    patch,
+    settings=None,
+    batch_size=2,
+    absent=("infarct", "bleed"),
+    derived=False,
+    targets=(),
+    partial=False,
+    first="PD",
+):
     """Nine controls, a patient and an unlabelled scan, and on request a pseudo-healthy one."""
     np.random.seed(0)
     torch.manual_seed(0)
@@ -42,12 +52,14 @@ def loader(patch, settings=None, batch_size=2, absent=("infarct", "bleed"), deri
     if partial:
         content["joint"]["sources"]["few"] = {"role": "tissue", "modalities": ["PD"], "annotates": ["core"]}
         content["joint"]["cases"]["f"] = {"source": "few", "subject": "f"}
+    content = json.loads(json.dumps(content).replace("PD", first))
     cases = SimpleNamespace(identifiers=list(content["joint"]["cases"]), load_case=case)
-    stock = for_joint_training(nnUNetTrainer.get_training_transforms(patch, (-0.3, 0.3), None, (0,), False))
-    augmentation = settings and Augmentation(stock, [2.0] * len(patch), settings, LesionLabels((3, 4), 5))
+    stock = nnUNetTrainer.get_training_transforms(patch, (-0.3, 0.3), None, (), False)
+    dataset = parse_dataset(content, "")
+    augmentation = settings and Augmentation(stock, [0], [2.0] * len(patch), settings, dataset)
     crop = [size + 4 * bool(settings) for size in patch]
     labels = LabelManager(content["labels"], None)
-    return JointLoader(cases, parse_dataset(content, ""), batch_size, crop, patch, labels, augmentation, targets)
+    return JointLoader(cases, dataset, batch_size, crop, patch, labels, augmentation, targets)
 
 
 @pytest.mark.parametrize("batch_size", [1, 2, 3, 4])
@@ -70,18 +82,55 @@ def test_augmentation_leaves_absent_channels_and_the_outside_at_zero(patch):
         batch = next(batches)
         assert batch["data"].shape == (2, 2, *patch)
         assert torch.isfinite(batch["data"]).all()
-        assert batch["present"][:, 0].all()
-        assert not batch["present"][0, 1]
+        assert batch["present"].any(1).all()
+        assert batch["painted"] == [{1} if batch["present"][0, 1] else set(), set()]
         expected = (batch["target"] != OUTSIDE)[:, None] & batch["present"].view(2, 2, *[1] * len(patch))
         assert torch.equal(batch["data"] != 0, expected)
 
 
-@pytest.mark.parametrize(("alone", "each", "kept"), [(0, 0, 1), (1, 0, 0), (0.5, 0.4, 0.3)])
-def test_modalities_are_dropped_at_the_set_rates(alone, each, kept):
-    augmentation = Augmentation(None, (), Settings(shared_only=alone, modality_dropout=each), None)
+@pytest.mark.parametrize(
+    ("settings", "kept"),
+    [
+        ({}, [1, 1, 1]),
+        ({"shared_only": 1}, [1, 0, 0]),
+        ({"other_only": 1}, [0, 0.5, 0.5]),
+        ({"modality_dropout": 1}, [0, 0.5, 0.5]),
+        ({"shared_only": 0.5, "modality_dropout": 0.4, "other_only": 1, "any_modality": False}, [1, 0.3, 0.3]),
+    ],
+)
+def test_modalities_are_dropped_at_the_set_rates(settings, kept):
+    augmentation = loader(
+        (8, 8, 8), Settings(**{"shared_only": 0, "other_only": 0, "modality_dropout": 0} | settings)
+    ).augmentation
     rng = np.random.default_rng(0)
-    rates = np.mean([augmentation.choose_modalities(np.array([True, True, False]), rng) for _ in range(3000)], axis=0)
-    np.testing.assert_allclose(rates, [1, kept, 0], atol=0.03)
+    rates = np.mean([np.isin(range(4), augmentation.choose_modalities([0, 1, 3], rng)) for _ in range(3000)], axis=0)
+    np.testing.assert_allclose(rates, [*kept[:2], 0, kept[2]], atol=0.03)
+
+
+def test_parts_of_a_lesion_are_one_label_only_where_the_t1_is_left_alone():
+    batches, seen = loader((12, 12, 12), Settings(shared_only=0.5, pasted_lesions=1), first="T1"), set()
+    for batch in (next(batches) for _ in range(20)):
+        for present, shown_as in zip(batch["present"].tolist(), batch["shown_as"].tolist(), strict=True):
+            assert shown_as == [0, 1, 2, 3, 3 if present == [True, False] else 4]
+            seen.add(shown_as[-1])
+    assert seen == {3, 4}
+
+
+def test_mirror_image_has_left_and_right_on_their_sides_and_in_their_sets():
+    content = json.loads(json.dumps(dataset_json()).replace('"cortex"', '"left_x"').replace('"core"', '"right_x"'))
+    dataset, rng = parse_dataset(content, ""), np.random.default_rng(0)
+    augmentation, seen = Augmentation(ComposeTransforms([]), [1], [2, 2], Settings(), dataset), set()
+    for _ in range(10):
+        labels, known = np.int16([[1, 1, 2], [OUTSIDE, 5, 3]]), np.array([0, 1, 0, 1, 1], bool)
+        sample = Sample("tissue", {0: np.float32(labels)}, labels, known, np.array([0, 1, 1, 3, 4]), None, False)
+        augmentation.move(sample, rng)
+        seen.add(
+            repr([each.tolist() for each in (sample.images[0][0], sample.labels, sample.known[1:3], sample.shown_as)])
+        )
+    assert seen == {
+        repr([[1.0, 1.0, 2.0], [[1, 1, 2], [OUTSIDE, 5, 3]], [True, False], [0, 1, 1, 3, 4]]),
+        repr([[2.0, 1.0, 1.0], [[1, 2, 2], [3, 5, OUTSIDE]], [False, True], [0, 2, 2, 3, 4]]),
+    }
 
 
 def test_training_sees_the_intensities_that_prediction_sees():
@@ -101,12 +150,10 @@ def test_patches_stay_inside_the_scan_and_often_reach_its_poles():
     ("chance", "absent", "expected"),
     [(0, ["infarct", "bleed"], False), (1, ["infarct", "bleed"], True), (1, [], False)],
 )
-def test_controls_known_to_be_healthy_are_given_the_lesions_of_their_batch(chance, absent, expected):
+def test_controls_known_to_be_healthy_are_given_lesions(chance, absent, expected):
     batches = loader((12, 12, 12), Settings(pasted_lesions=chance), absent=absent)
     for _ in range(5):
-        control, patient = next(batches)["target"]
-        assert bool((control == 3).any()) == expected
-        assert torch.all(patient[control == 3] == 3)
+        assert bool((next(batches)["target"][0] == 3).any()) == expected
 
 
 def test_pseudo_healthy_scans_get_half_of_the_turns_of_tissue():

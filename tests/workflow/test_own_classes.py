@@ -27,7 +27,7 @@ healthy = true
 """
 
 
-def test_mix_with_sides_and_an_ignore_label_trains_without_mirroring(shell, cohort, tmp_path):
+def test_mix_with_sides_and_an_ignore_label_trains_and_mirrors(shell, cohort, tmp_path):
     for path in (*cohort.glob("patients/*_seg.nii.gz"), *cohort.glob("controls/*_glm.nii.gz")):
         patient = "seg" in path.name
         t1 = nibabel.load(path.with_name(path.name.replace("seg", "t1").replace("glm", "SS")))
@@ -35,12 +35,12 @@ def test_mix_with_sides_and_an_ignore_label_trains_without_mirroring(shell, coho
         labels = np.select([patient & (load(path) == 2), patient & (load(path) == 4)], [3, 4], labels)
         save(path.with_name(f"{path.name[:4]}_own.nii"), labels.astype(np.uint8), t1.affine)
     (cohort / "own.toml").write_text(RECIPE)
-    assert "will not mirror" in shell.run("nnUNetJoint_convert", "-d", 1, "--recipe", cohort / "own.toml")
+    assert "will not mirror" not in shell.run("nnUNetJoint_convert", "-d", 1, "--recipe", cohort / "own.toml")
     shell.plan("--verify_dataset_integrity")
     model = ("-tr", TRAINER, "-p", CPU_PLANS, "-device", "cpu")
     shell.run("nnUNetv2_train", 1, "3d_fullres", 0, *model, settings={"num_epochs": 1, "num_iterations_per_epoch": 3})
     checkpoint = torch.load(next(shell.folder("results").rglob("checkpoint_final.pth")), weights_only=False)
-    assert checkpoint["inference_allowed_mirroring_axes"] is None
+    assert checkpoint["inference_allowed_mirroring_axes"] == (2,)
     assert np.isfinite(checkpoint["logging"]["train_losses"]).all()
 
     raw, out = shell.folder("raw") / "Dataset001_Joint", tmp_path / "out"

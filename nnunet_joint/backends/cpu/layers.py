@@ -88,19 +88,18 @@ class SparseStemMean(StemMean):
     """Runs a stem only on the samples that use it."""
 
     def forward(self, stems: Sequence[nn.Module], inputs: Sequence[Tensor], used: Tensor) -> Tensor:
-        first, counts = stems[0](inputs[0]), used.sum(1).tolist()
-        if max(counts) == 1:
-            return first
-        if min(counts) == len(stems) == 2:
+        if used.all() and len(stems) == 2:
+            first = stems[0](inputs[0])
             return (first.lerp if torch.is_grad_enabled() else first.lerp_)(stems[1](inputs[1]), 0.5)
-        samples = list(first.movedim(1, -1))
-        for stem, x, has in zip(stems[1:], inputs[1:], used.T[1:], strict=True):
+        samples: list[list[Tensor]] = [[] for _ in used]
+        for stem, x, has in zip(stems, inputs, used.T, strict=True):
+            if has.sum() == used.sum() == len(used):
+                return stem(x)
             if has.any():
                 for sample, features in zip(has.nonzero()[:, 0].tolist(), stem(x[has]).movedim(1, -1), strict=True):
-                    samples[sample] = samples[sample] + features
-        return torch.stack([each / n if n > 1 else each for each, n in zip(samples, counts, strict=True)]).movedim(
-            -1, 1
-        )
+                    samples[sample].append(features)
+        means = [sum(others, first) / (1 + len(others)) if others else first for first, *others in samples]
+        return torch.stack(means).movedim(-1, 1)
 
 
 def use_fast_layers(network: nn.Module) -> None:

@@ -13,6 +13,7 @@ from nnunet_joint.errors import caution
 from nnunet_joint.imaging.grid import patch_start
 from nnunet_joint.methods.meta.network import FusedBranches
 from nnunet_joint.methods.meta.task import MetaSettings, Task, inner_loss
+from nnunet_joint.networks.joint import first_present
 from nnunet_joint.networks.two_branches import Weights
 from nnunet_joint.support import hardware
 from nnunet_joint.support.current_case import NAME
@@ -91,7 +92,7 @@ def tasks(network: FusedBranches, scan: Tensor, lesion: Tensor) -> Iterator[Task
     """Patches around voxels of the lesion: the same ones whenever this scan is seen."""
     rng, device = np.random.default_rng(0), next(network.parameters()).device
     size = network.support["images"].shape[2:]
-    both = np.stack([scan[0].cpu().numpy(), lesion.cpu().numpy()]).astype(np.float32)
+    both = np.stack([first_present(scan[None])[0, 0].cpu().numpy(), lesion.cpu().numpy()]).astype(np.float32)
     voxels = np.argwhere(both[1])
     while True:
         patch = torch.from_numpy(_around(both, voxels[rng.integers(len(voxels))], size)).to(device)

@@ -1,7 +1,6 @@
 """Meta's three stages of training, and its adaptation at prediction."""
 
 import math
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,18 @@ import torch
 from torch import Tensor
 
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.dataset.label_store import LabelStore
 from nnunet_joint.errors import InputError
 from nnunet_joint.losses.batch import Batch, indices
 from nnunet_joint.losses.objectives import Terms
-from nnunet_joint.methods.meta.adapting import predict_adapted
+from nnunet_joint.methods.meta.adapting import adapted, predict_adapted
 from nnunet_joint.methods.meta.network import FusedBranches
-from nnunet_joint.methods.meta.pseudo_labels import pseudo_label
 from nnunet_joint.methods.meta.task import MetaSettings, Task, after_one_step, as_support
 from nnunet_joint.methods.method import CommonSettings, Loaded, Run
 from nnunet_joint.methods.pipeline import Pipeline
+from nnunet_joint.methods.pseudo_labels import PseudoLabels
+from nnunet_joint.networks.joint import first_present
 from nnunet_joint.networks.two_branches import Weights
-from nnunet_joint.support.distributed import pooled, processes
+from nnunet_joint.support.distributed import pooled
 
 # The scaler raises its scale until the outer gradient overflows. The inner one must stay finite all the while.
 _MOST_INNER_SCALE = 2.0**10
@@ -42,7 +41,8 @@ class Meta(Pipeline):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.settings, self._labelled = _own(run.settings), False
+        self.settings = own = _own(run.settings)
+        self.pseudo_labels = PseudoLabels(run, [own.joint_start], self._adapted_logits, refine=own.refine_pseudo_labels)
 
     @classmethod
     def check(cls, dataset: JointDataset, settings: CommonSettings, trainer: str, where: str) -> None:
@@ -61,10 +61,6 @@ class Meta(Pipeline):
     def at_prediction(settings: CommonSettings) -> str:
         return f"{_own(settings).adaptation_steps} steps at {_own(settings).adaptation_rate}"
 
-    @property
-    def pseudo_labels(self) -> LabelStore:
-        return LabelStore(Path(self.run.output_folder) / "pseudo_labels")
-
     def rate_at(self, progress: float) -> float:
         """Decays until stage 3, where the lesion branch has to be finished, and then again from half the rate."""
         restart, decayed = self.settings.joint_start, super().rate_at
@@ -76,9 +72,7 @@ class Meta(Pipeline):
         return [min(math.ceil(self.settings.co_training_start * steps), steps - 1), max(steps - 2, 0), steps - 1]
 
     def start(self) -> None:
-        # A run that was killed may have left labels that are not this checkpoint's.
-        if self._stage(-1) < 3:
-            self.finish()
+        super().start()
         if not self.run.model.support:
             self._draw_support()
 
@@ -87,13 +81,7 @@ class Meta(Pipeline):
         for finished in range(self._stage(-1), self._stage()):
             run.save_checkpoint(str(Path(run.output_folder) / f"checkpoint_stage{finished}.pth"))
             run.print_to_log_file(f"Stage {finished + 1} starts at step {run.steps_done}.")
-        if self._stage() == 3 and not self._labelled:
-            self._label_patients()
-
-    def finish(self) -> None:
-        """Pseudo-labels are patients' data, which must not travel with the model."""
-        if self.run.local_rank == 0:
-            shutil.rmtree(self.pseudo_labels.folder, ignore_errors=True)
+        super().before_step()
 
     def training_terms(self, batch: Batch, loaded: Loaded) -> tuple[Terms, None]:
         if self._stage() == 3:
@@ -109,10 +97,10 @@ class Meta(Pipeline):
 
     def _meta_terms(self, controls: Batch, unpasted: Batch) -> Terms:
         """Algorithm 2: once adapted, the branch must find the true tissue around a pasted lesion, and under it."""
-        adapted = self._adapted_to_one(controls, controls.truth.lesions() & ~unpasted.truth.lesions())
-        if adapted is None:
+        inner = self._adapted_to_one(controls, controls.truth.lesions() & ~unpasted.truth.lesions())
+        if inner is None:
             return self.tissue_terms(unpasted.data, unpasted.truth)
-        host, task, weights = adapted
+        host, task, weights = inner
         clean = [index for index in range(len(controls)) if index != host] or [host]
         data = torch.cat([task.image, task.filled, unpasted.only(clean).data])
         return {"outer": self.tissue_terms(data, unpasted.only([host, host, *clean]).truth, weights)["tissue_branch"]}
@@ -126,9 +114,9 @@ class Meta(Pipeline):
         run, model = self.run, self.run.model
         with torch.no_grad(), run.autocast():
             lesions = model.lesions(batch.data, batch.present)
-        adapted = self._adapted_to_one(batch, batch.truth.lesions()) if run.steps_done % 2 else None
+        inner = self._adapted_to_one(batch, batch.truth.lesions()) if run.steps_done % 2 else None
         with run.autocast():
-            logits = model.joined(model.tissue(batch.data, adapted[2] if adapted else None), lesions)
+            logits = model.joined(model.tissue(batch.data, inner[2] if inner else None), lesions)
         return self.objective.supervised(logits, batch.truth, pooled)
 
     def _adapted_to_one(self, batch: Batch, lesions: Tensor) -> tuple[int, Task, Weights] | None:
@@ -137,7 +125,7 @@ class Meta(Pipeline):
             return None
         sample, model = int(np.random.choice(samples)), self.run.model
         fill, support = np.random.randint(2**16, size=2).tolist()
-        task = Task.of(model, batch.data[sample, None, :1], lesions[sample, None, None], fill, support)
+        task = Task.of(model, first_present(batch.data[sample, None]), lesions[sample, None, None], fill, support)
         scale = min(self.run.loss_scale, _MOST_INNER_SCALE)
         return sample, task, after_one_step(model, task, self.settings, self.run.autocast, scale)
 
@@ -150,18 +138,12 @@ class Meta(Pipeline):
         }
         controls = [case for case, tasks in shown.items() if "tissue" in tasks]
         healthy = [case for case in controls if "lesion" not in shown[case] and not dataset.is_derived(case)]
+        healthy = [case for case in healthy if not dataset.is_painted(case)] or healthy
         if controls:  # The loaders refuse a split without any, and say why.
             patches, cases = self.run.draw_patches(healthy or controls, self.settings.support_patches)
             self.run.model.support = as_support(patches)
             self.run.print_to_log_file(f"The model will hold patches of {', '.join(sorted(set(cases)))}.")
 
-    def _label_patients(self) -> None:
-        run, patients = self.run, self.run.dataset.lacking_tissue(self.run.training_cases())
-        for first in range(0, len(patients), processes()):
-            for name in patients[first : first + processes()][run.local_rank :][:1]:
-                if name not in self.pseudo_labels:
-                    self.pseudo_labels.write(name, pseudo_label(run, name, self.settings))
-                    run.print_to_log_file(f"Pseudo-labelled {name}.")
-            # The processes meet after each case. Waiting for another's whole share could outlast NCCL's timeout.
-            run.stop_if_requested()
-        self._labelled = True
+    def _adapted_logits(self, scan: Tensor, lesion: Tensor) -> Tensor:
+        with adapted(self.run.model, scan, lesion, self.settings):
+            return self.run.whole_logits(scan)

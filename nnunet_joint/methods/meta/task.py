@@ -16,6 +16,7 @@ from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import OBJECTIVES
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.methods.meta.network import FusedBranches
+from nnunet_joint.networks.joint import first_present
 from nnunet_joint.networks.two_branches import Weights
 from nnunet_joint.support.parsing import Between, Share, Weight
 
@@ -40,7 +41,7 @@ class MetaSettings:
 
 @dataclass(frozen=True)
 class Task:
-    """A patch of the shared modality, (1, 1, *space), its copy with the lesion filled, and a lesion-free patch."""
+    """A patch of one modality, (1, 1, *space), its copy with the lesion filled, and a lesion-free patch."""
 
     image: Tensor
     filled: Tensor
@@ -51,17 +52,17 @@ class Task:
     def of(cls, network: FusedBranches, image: Tensor, lesion: Tensor, fill: int, support: int) -> "Task":
         """`fill` and `support` count round through FILLS and the network's lesion-free patches."""
         index = support % len(network.support["images"])
-        clean, labels, known = (network.support[key][[index]].to(image.device) for key in ("images", "labels", "known"))
-        tissue = torch.arange(known.shape[1], device=image.device) > 0
-        truth = PartialLabels(labels.long(), known, tissue, torch.zeros_like(tissue))
+        own = {key: values[[index]].to(image.device) for key, values in network.support.items()}
+        tissue = torch.arange(own["known"].shape[1], device=image.device) > 0
+        truth = PartialLabels(own["labels"].long(), own["known"], tissue, torch.zeros_like(tissue), own.get("shown_as"))
         filled = torch.where(lesion & (image != 0), FILLS[fill % len(FILLS)], image)
-        return cls(image, filled, clean.to(image.dtype), truth)
+        return cls(image, filled, own["images"].to(image.dtype), truth)
 
 
 def as_support(controls: Batch) -> dict[str, Tensor]:
     truth = controls.truth.of_tissue()
-    images, labels = controls.data[:, :1].half(), truth.labels.short()
-    return {"images": images.cpu(), "labels": labels.cpu(), "known": truth.known.cpu()}
+    support = {"images": first_present(controls.data).half(), "labels": truth.labels.short(), "known": truth.known}
+    return {key: each.cpu() for key, each in (support | {"shown_as": truth.shown_as}).items() if each is not None}
 
 
 def inner_loss(

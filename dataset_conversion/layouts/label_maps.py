@@ -1,0 +1,36 @@
+"""Label maps without scans, a file for each subject: in FreeSurfer's numbering, or in the one that a recipe gives."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layouts import freesurfer
+from dataset_conversion.scan_files import image_files
+from nnunet_joint.dataset.description import Grouping
+
+# SynthSeg's maps have further values for the choroid plexus (31, 63), and for lesions of the white matter (2, 41).
+_ALIKE = {31: (136, 137), 63: (163, 164), 2: (25,), 41: (57,)}
+# The rest of the head, in SAMSEG's maps and in SynthSeg's.
+_HEAD = (*range(256, 260), *range(500, 531))
+
+
+def find(folder: Path) -> Iterator[Found]:
+    """A subject is named by its path, without the parts that all paths have in common."""
+    files = {path: name.split("/") for path, name in image_files(folder)}
+    common = set.intersection(*map(set, files.values())) if len(files) > 1 else set()
+    for path, parts in files.items():
+        name = "_".join(part for part in parts if part not in common) if common else ""
+        yield Found(name or parts[-1], name or parts[-1], LABELS, path)
+
+
+def labelling(folder: Path, grouping: Grouping) -> Labelling:
+    def widened(classes: Mapping[str, Collection[int]]) -> dict[str, tuple[int, ...]]:
+        return {name: (*own, *(v for value in own for v in _ALIKE.get(value, ()))) for name, own in classes.items()}
+
+    known = freesurfer.labelling(folder, grouping)
+    background = (*known.background, *_HEAD)
+    return replace(known, classes=widened(known.classes), background=background, painted_as=widened(known.painted_as))
+
+
+LAYOUT = Layout(find, "CASE.nii.gz, a label map", labelling, healthy=True, generic=True, paints=True)
