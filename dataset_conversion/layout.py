@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from nnunet_joint.dataset.description import Grouping
+from nnunet_joint.imaging.formats import Volume
 
 LABELS = "labels"
 """The part of a case that is not a modality."""
@@ -45,6 +46,7 @@ class Labelling:
         mask: Whether a map is the mask of its one class, in whichever values.
         grouping: What its classes' standard names mean.
         painted_as: The values of finer tissues than its classes, for painting a case that has no scan.
+        completed: Adds to a map what its program's later versions draw by a rule.
     """
 
     classes: Mapping[str, Collection[int]]
@@ -54,6 +56,7 @@ class Labelling:
     mask: bool = False
     grouping: Grouping = "standard"
     painted_as: Mapping[str, Collection[int]] = field(default_factory=dict)
+    completed: Callable[[Volume], Volume] | None = None
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,8 @@ def _by_channel(volumes: Mapping[str, Volume], channels: Sequence[str]) -> dict[
 
 
 def _mapped(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volume:
-    labelling, voxels = origin.labelling, volume.voxels.T
+    labelling = origin.labelling
+    voxels = (labelling.completed(volume) if labelling.completed else volume).voxels.T
     # Most voxels are 0, and one of them stands for all.
     marked = voxels != 0
     stored = np.append(voxels[marked], np.zeros(int(not marked.all()), voxels.dtype))

@@ -5,10 +5,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+from scipy import ndimage
+
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.patterns import by_patterns
 from nnunet_joint.dataset.classes import FREESURFER_GROUPINGS
 from nnunet_joint.dataset.description import Grouping
+from nnunet_joint.imaging.formats import Volume
+from nnunet_joint.imaging.scan import bounding_box
 
 _WITH_SKULL = ("nu", "T1", "orig")
 # Each part's files, the best first.
@@ -17,6 +22,9 @@ _TEMPLATES = re.compile(r"fsaverage.*|cvs_avg35.*|V1_average|[lr]h\.EC_average",
 # A subject as BIDS and ADNI name it.
 _SUBJECT = re.compile(r"sub-[a-z\d]+|\d{3}_S_\d{4,}", re.IGNORECASE)
 _HYPOINTENSITIES = (77, 78, 79)
+_CALLOSUM = FREESURFER_GROUPINGS["structures"]["corpus_callosum"]
+# FreeSurfer's mri_cc takes a slab of about twice this from the white matter.
+_CALLOSUM_MM = 2.5
 
 
 def find(folder: Path) -> Iterator[Found]:
@@ -39,7 +47,24 @@ def labelling(folder: Path, grouping: Grouping) -> Labelling:
     sideless = _HYPOINTENSITIES if grouping == "structures" else ()
     looks = {"fluid": (24, 72), "lesion": doubtful["white_matter_lesion"], "grey": (80,), "white": (85,)}
     painted_as = FREESURFER_GROUPINGS["structures"] | looks
-    return Labelling(FREESURFER_GROUPINGS[grouping], range(256), sideless, doubtful, False, grouping, painted_as)
+    classes, completed = FREESURFER_GROUPINGS[grouping], with_callosum if grouping == "structures" else None
+    return Labelling(classes, range(256), sideless, doubtful, False, grouping, painted_as, completed)
+
+
+def with_callosum(labels: Volume) -> Volume:
+    """A map that has none gets one where the white matter of the two sides meets."""
+    voxels, spacing_mm = labels.voxels, labels.grid.spacing_mm
+    if np.isin(voxels, _CALLOSUM).any():
+        return labels
+    reach = np.ceil(_CALLOSUM_MM / spacing_mm).astype(int)
+    left, right = (ndimage.maximum_filter(voxels == white, 2 * reach + 1) for white in (2, 41))
+    if not (left & right).any():
+        return labels
+    voxels = voxels.astype(np.promote_types(voxels.dtype, np.uint8))
+    middle = voxels[bounding_box(left & right)]
+    far = np.maximum(*(ndimage.distance_transform_edt(middle != white, spacing_mm) for white in (2, 41)))
+    middle[np.isin(middle, (2, 41)) & (far <= _CALLOSUM_MM)] = _CALLOSUM[2]
+    return replace(labels, voxels=voxels)
 
 
 LAYOUT = Layout(

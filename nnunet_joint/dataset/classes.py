@@ -17,6 +17,9 @@ CLASSES: dict[str, Task] = {
     "resection_cavity": "lesion",
     "white_matter_lesion": "lesion",
 }
+OUTER_FLUID = "extracerebral_fluid"
+"""In the sulci and around the brain. It is in none of the six tissues."""
+
 TUMOUR = ("necrosis", "oedema", "enhancing", "resection_cavity")
 
 # BraTS scores these two and the class `enhancing`.

@@ -2,7 +2,7 @@
 
 import re
 
-from nnunet_joint.dataset.classes import CLASSES, FREESURFER_GROUPINGS
+from nnunet_joint.dataset.classes import CLASSES, FREESURFER_GROUPINGS, OUTER_FLUID
 from nnunet_joint.dataset.description import Task
 from nnunet_joint.dataset.nesting import TISSUE_PARTS
 
@@ -46,6 +46,6 @@ def task_of(name: str) -> Task | None:
     """Whether a class is tissue or lesion, as far as its name says."""
     if name in CLASSES:
         return CLASSES[name]
-    if name in FREESURFER_GROUPINGS["structures"] or name in TISSUE_PARTS:
+    if name in FREESURFER_GROUPINGS["structures"] or name in (*TISSUE_PARTS, OUTER_FLUID):
         return "tissue"
     return "lesion" if _LESION_WORDS.search(name) else None

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-from nnunet_joint.dataset.classes import FREESURFER, FREESURFER_GROUPINGS, REGIONS
+from nnunet_joint.dataset.classes import FREESURFER, FREESURFER_GROUPINGS, OUTER_FLUID, REGIONS
 from nnunet_joint.dataset.description import Grouping, JointDataset, Task
 from nnunet_joint.errors import InputError, suggestion
 
@@ -85,7 +85,7 @@ class Classes:
 
 
 def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> Classes:
-    """With the tissues of a grouping, if one is given. Other classes stay as they are.
+    """With the tissues of a grouping, if one is given. Six tissues have no outer fluid; other classes stay.
 
     Raises:
         InputError: A class lies in several of the grouping's, or none is FreeSurfer's.
@@ -102,6 +102,8 @@ def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> C
     }
     names: dict[str, str] = {}
     for name in dataset.class_names:
+        if name == OUTER_FLUID and grouping != "structures":
+            continue
         if (own := values.get(name.removeprefix(_OTHER))) is None:
             names[name] = name
         elif len(groups := [group for group, theirs in wanted.items() if own.intersection(theirs)]) > 1:

@@ -18,6 +18,7 @@ _CLASSES = {
     READER: ("nnunetv2.imageio", "imaging.reader"),
     PREPROCESSOR: ("nnunetv2.preprocessing", "inference.preprocessor"),
     "JointPlannerCPU": ("nnunetv2.experiment_planning", "planning.cpu"),
+    "JointPlannerStarter": ("nnunetv2.experiment_planning", "planning.starter"),
     **dict.fromkeys(TRAINERS, ("nnunetv2.training.nnUNetTrainer", "training.trainers")),
 }
 

@@ -40,6 +40,7 @@ class CommonSettings:
     pasted_lesions: Share = 0.6
     mass_effect: Annotated[float, Between(0, 0.6)] = 0.5
     pseudo_labels_at: tuple[Share, ...] = (0.3, 0.6)
+    start_from: Literal["starter"] | None = None
     optimiser: Optimiser = "sgd"
     initial_lr: Annotated[float, Between(0)] | None = None
     precision: Precision = "auto"

@@ -1,7 +1,7 @@
 """Plans that a laptop can train."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from nnunetv2.experiment_planning.experiment_planners.default_experiment_planner import ExperimentPlanner
@@ -16,6 +16,9 @@ _BATCH_SIZE = {2: 16, 3: 4}
 
 class JointPlannerCPU(ExperimentPlanner):
     """nnU-Net's plain U-Net, half as wide and with fewer convolutions, on small patches."""
+
+    # nnU-Net's SGD needs many more steps than a CPU can afford.
+    settings: ClassVar[dict[str, Any]] = {"optimiser": "muon"}
 
     def __init__(
         self,
@@ -39,6 +42,10 @@ class JointPlannerCPU(ExperimentPlanner):
         self.UNet_blocks_per_stage_encoder = (1,) + (2,) * 13
         self.UNet_blocks_per_stage_decoder = (1,) * 13
 
+    def patch_size(self, spacing: Sequence[float], median_shape: Sequence[int]) -> Any:
+        edge_mm = _PATCH_EDGE[len(spacing)] * np.prod(spacing) ** (1 / len(spacing))
+        return np.minimum(np.round(edge_mm / np.array(spacing)), median_shape).astype(int)
+
     def get_plans_for_configuration(
         self,
         spacing: Sequence[float],
@@ -48,9 +55,8 @@ class JointPlannerCPU(ExperimentPlanner):
         _cache: dict[str, Any],
     ) -> dict[str, Any]:
         axes = len(spacing)
-        edge_mm = _PATCH_EDGE[axes] * np.prod(spacing) ** (1 / axes)
         # nnU-Net starts from a patch the size of the median scan, so show it a small scan.
-        patch = np.minimum(np.round(edge_mm / np.array(spacing)), median_shape).astype(int)
+        patch = self.patch_size(spacing, median_shape)
         plan = super().get_plans_for_configuration(
             spacing, patch, data_identifier, approximate_n_voxels_dataset, _cache
         )
@@ -65,6 +71,5 @@ class JointPlannerCPU(ExperimentPlanner):
         return resample_torch_fornnunet, {"is_seg": False, "force_separate_z": None}
 
     def save_plans(self, plans: dict[str, Any]) -> None:
-        # nnU-Net's SGD needs many more steps than a CPU can afford.
-        plans["joint"] = {"version": FORMAT_VERSION, "optimiser": "muon"}
+        plans["joint"] = {"version": FORMAT_VERSION, **self.settings}
         super().save_plans(plans)

@@ -15,13 +15,13 @@ from nnunet_joint.synthesis.pushing import pushed_aside
 
 # A brain's standard deviation on a T1, as a share of its mean.
 _SIGNAL_PER_Z = 0.3
-_BRIGHTEST_FLUID = 0.7
+BRIGHTEST_FLUID = 0.7
 
 
 def as_patient(
     image: np.ndarray, labels: np.ndarray, spacing_mm: Sequence[float], ignore_label: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A T1 with tissue labels as an older brain under a looser mask might have given it.
+    """A T1 with tissue labels as an older brain under another mask might have given it.
 
     Returns:
         The signal, which goes on beyond the brain, and the labels with wider fluid spaces and a rim of background.
@@ -30,13 +30,15 @@ def as_patient(
     if np.count_nonzero(tissue) < 2:
         return signal, labels
     means = {label: signal[labels == label].mean() for label in np.flatnonzero(np.bincount(labels[tissue]))}
-    fluids = [label for label, mean in means.items() if mean < _BRIGHTEST_FLUID]
+    fluids = [label for label, mean in means.items() if mean < BRIGHTEST_FLUID]
     signal, widened = _atrophy(signal, labels * tissue, fluids, spacing_mm, rng)
-    surroundings, rim = _surroundings(brain, spacing_mm, rng)
-    signal, labels = np.where(brain, signal, surroundings), np.where(tissue, widened, labels)
+    # Half of the masks follow the tissue, and so may be tighter than the scan's own.
+    kept = brain if rng.random() < 0.5 else labels > 0
+    surroundings, rim = _surroundings(kept, spacing_mm, rng)
+    signal, labels = np.where(brain, signal, surroundings), np.where(tissue, widened, np.where(kept, labels, OUTSIDE))
     if rng.random() < 0.3:
         (signal,), labels = pushed_aside(signal[None], labels, np.isin(labels, fluids), spacing_mm, rng.uniform(0, 0.5))
-    return signal, np.where(rim & ~brain, 0, labels)
+    return signal, np.where(rim & (labels == OUTSIDE), 0, labels)
 
 
 def as_clinical(

@@ -11,11 +11,11 @@ from batchgeneratorsv2.transforms.utils.compose import ComposeTransforms
 from batchgeneratorsv2.transforms.utils.random import RandomTransform
 from batchgeneratorsv2.transforms.utils.remove_label import RemoveLabelTansform
 
-from nnunet_joint.dataset.classes import MODALITIES
+from nnunet_joint.dataset.classes import MODALITIES, OUTER_FLUID
 from nnunet_joint.dataset.description import JointDataset, Role
 from nnunet_joint.imaging.intensity import OUTSIDE
 from nnunet_joint.methods.settings import Settings
-from nnunet_joint.synthesis.clinical import as_clinical, as_other_scanner, as_patient, as_signal
+from nnunet_joint.synthesis.clinical import BRIGHTEST_FLUID, as_clinical, as_other_scanner, as_patient, as_signal
 from nnunet_joint.synthesis.lesions import LesionLabels, fade_lesion, paste_lesion
 from nnunet_joint.synthesis.painting import Canvas, Levels, paint_lesion
 from nnunet_joint.synthesis.pushing import pushed_aside
@@ -116,6 +116,10 @@ class Augmentation:
     ) -> None:
         """Leave it with these channels. Those that it lacks are painted from its GUIDE, which has these `levels`."""
         names, share, spacing_mm = self.dataset.channels, self.settings.clinical_augmentation, self.spacing_mm
+        # To synthesis, all that lies around the tissue is label 0.
+        fluid = self.dataset.labels.get(OUTER_FLUID, 0)
+        is_fluid = sample.labels == fluid
+        sample.labels = np.where(is_fluid, 0, sample.labels)
         guide, images, labels = sample.images.pop(GUIDE, None), sample.images, sample.labels
         # Only a T1 can follow a change of the anatomy, and what is painted.
         ages = sample.role == "tissue" and not sample.derived and set(images) <= {0}
@@ -123,7 +127,7 @@ class Augmentation:
         if ages and rng.random() < share:
             t1 = next(iter(images.values())) if guide is None else guide
             signal, sample.labels = as_patient(t1, labels, spacing_mm, self.meaning.ignore, rng)
-            before = t1[labels != OUTSIDE]
+            before, is_fluid = t1[labels != OUTSIDE], (sample.labels == 0) & (signal < BRIGHTEST_FLUID)
             images = {channel: as_clinical(signal, sample.labels, before, spacing_mm, rng) for channel in images}
         elif guide is not None:
             assert levels
@@ -137,6 +141,8 @@ class Augmentation:
             canvas = Canvas(signal, sample.labels, levels, spacing_mm)
             images |= {channel: canvas.paint(names[channel], rng) for channel in channels if channel not in images}
         sample.images = dict(sorted(images.items()))
+        if sample.known[fluid]:
+            sample.labels[is_fluid] = fluid
 
     def merge_parts(self, sample: Sample) -> None:
         """Label a lesion as its largest region, for a sample whose modalities cannot tell the parts apart."""

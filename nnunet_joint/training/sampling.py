@@ -41,7 +41,7 @@ class JointLoader(nnUNetDataLoader):
 
     Cases that annotate the same classes form a pool, and a role's pools share its turns equally: a large study of
     tumours does not crowd out a small one of other lesions. Pseudo-healthy scans are a pool of their own (Dorent et al.
-    2021, eq. 19), and so are label maps without scans. Masks of lesions without scans are only pasted.
+    2021, eq. 19), and so are all maps of tissue without scans. Masks of lesions without scans are only pasted.
 
     A batch holds `data` as the network takes it, `target` with OUTSIDE around the brain, and for each sample the
     channels that are `present` and `painted`, the classes that are `known`, the labels that they are `shown_as`, and
@@ -75,7 +75,8 @@ class JointLoader(nnUNetDataLoader):
     def _pools(self, role: Role, cases: Sequence[str]) -> list[list[str]]:
         dataset, pools = self.dataset, dict[tuple[bool, bool, tuple[str, ...]], list[str]]()
         for name in dataset.with_role(role, cases):
-            annotated = tuple(sorted(dataset.source_of(name).annotates))
+            is_map = role == "tissue" and dataset.is_painted(name)
+            annotated = () if is_map else tuple(sorted(dataset.source_of(name).annotates))
             pools.setdefault((dataset.is_derived(name), dataset.is_painted(name), annotated), []).append(name)
         return [pools[key] for key in sorted(pools)]
 

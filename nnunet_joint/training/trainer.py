@@ -35,6 +35,7 @@ from nnunet_joint.training import fitting, preflight
 from nnunet_joint.training.adaptations import Adaptations, apart
 from nnunet_joint.training.loaders import Loaders, plain_loader
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
+from nnunet_joint.training.pretrained import start_from_starter
 from nnunet_joint.training.runtime import Runtime, Stopped, written_durably
 from nnunet_joint.training.sampling import other_random_numbers, standardised, to_batch
 
@@ -61,6 +62,7 @@ class JointTrainer(nnUNetTrainer):
     finished_steps: tuple[dict[str, Any], ...] = ()
     saving = fitting.Saving()
     _handed_out = 0
+    _is_resumed = False
     _tried_step: int | None = None
 
     def __init__(
@@ -185,6 +187,8 @@ class JointTrainer(nnUNetTrainer):
         # nnU-Net's own wrapping works only on the GPUs of one node.
         is_ddp, self.is_ddp = self.is_ddp, False
         super().initialize()
+        if self.settings.start_from and not self._is_resumed:
+            start_from_starter(self.model, self.dataset)
         self.is_ddp = is_ddp
         if is_ddp:
             self.network = DistributedDataParallel(self.network, [self.device] if self.device.type == "cuda" else None)
@@ -385,6 +389,7 @@ class JointTrainer(nnUNetTrainer):
 
     def load_checkpoint(self, filename_or_checkpoint: str) -> None:
         """`--c` and `--val` go on with the settings of the checkpoint, under those of the environment."""
+        self._is_resumed = True
         if not self.was_initialized:
             self._adopt(preflight.resumed_settings(Path(filename_or_checkpoint)))
         super().load_checkpoint(filename_or_checkpoint)
