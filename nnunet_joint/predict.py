@@ -18,7 +18,7 @@ from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.dataset.names import modality_named
 from nnunet_joint.dataset.nesting import regrouped
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.imaging.cases import Case, Intake, check_name, digest
+from nnunet_joint.imaging.cases import RUN_FILE, Case, Intake, Whose, check_name, digest
 from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.harmonise import USING_PYTORCH
 from nnunet_joint.imaging.inputs import Input
@@ -26,13 +26,15 @@ from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.intake.assignments import requiring, take_in
 from nnunet_joint.results.ahead import Ahead
 from nnunet_joint.results.cohort import Results
+from nnunet_joint.results.lesions import LEAST_ML, Lesion
 from nnunet_joint.results.one_case import Extras, prepare
 from nnunet_joint.results.records import Record, read_record
+from nnunet_joint.results.subjects import Change, changes_of
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine
 
-__all__ = ["Extras", "Flag", "Record", "Segmenter"]
+__all__ = ["Change", "Extras", "Flag", "Lesion", "Record", "Segmenter"]
 
 _Path = str | PathLike[str]
 _NO_EXTRAS = Extras()
@@ -47,6 +49,7 @@ class Segmenter:
         folds: By default every numbered fold that is finished, or else the fold "all".
         fast: Trade a little accuracy for time, as `--fast` does.
         grouping: "standard" or "himmetoglu", to sum a model's structures to six tissues.
+        min_lesion_ml: Smaller pieces are left out of a record's `lesions`.
     """
 
     def __init__(
@@ -58,7 +61,11 @@ class Segmenter:
         checkpoint: str = "checkpoint_final.pth",
         fast: bool = False,
         grouping: Grouping | None = None,
+        min_lesion_ml: float = LEAST_ML,
     ) -> None:
+        if not 0 <= min_lesion_ml < 10**6:
+            raise InputError(f"The least volume of a lesion is {min_lesion_ml} ml. Give 0 or more.")
+        self._min_lesion_ml = float(min_lesion_ml)
         self._model, self._device = ModelFolder.at(Path(model), folds, checkpoint), device
         self._fast, self._classes = fast, regrouped(self._model.dataset, grouping, str(self._model.path))
 
@@ -68,9 +75,18 @@ class Segmenter:
         return self._model.dataset.channels
 
     def predict_case(
-        self, scans: Mapping[str, _Path], output: _Path, name: str, *, extras: Extras = _NO_EXTRAS
+        self,
+        scans: Mapping[str, _Path],
+        output: _Path,
+        name: str,
+        *,
+        extras: Extras = _NO_EXTRAS,
+        subject: str | None = None,
+        visit: str | None = None,
     ) -> Record:
         """Write OUTPUT/NAME.nii.gz. Each scan is an image file, or a DICOM series' folder or one of its files.
+
+        `subject` and `visit` are for `changes`.
 
         Raises:
             InputError: The case cannot be predicted.
@@ -85,7 +101,7 @@ class Segmenter:
             inputs[modality] = Input.at(Path(path), modality)
         if not inputs:
             raise InputError(f"{name} has no scan. Give any of {', '.join(self.modalities)}.")
-        case = Case(name, inputs)
+        case = Case(name, inputs, whose=Whose(subject, visit))
         if self._model.needs_first and (fault := requiring(case, self.modalities[0]).fault):
             raise InputError(fault)
         with self._predicting([case], [case], Path(output), extras, None) as (_, predict):
@@ -99,7 +115,18 @@ class Segmenter:
     ) -> list[Record]:
         """Do what the command does, silently. A case that fails has a record with an `error`, and stops no other."""
         intake = self._take_in(Path(scans), None if assignments is None else Path(assignments))
-        return self._run(intake, intake.cases, Path(output), extras, lambda *_: None)
+        return self._run(intake, intake.cases, Path(output), extras, lambda *_: None)[0]
+
+    def changes(self, output: _Path) -> list[Change]:
+        """From each visit in a folder of this model's results to the subject's next, as in changes.csv."""
+        results = self._results(Path(output))
+        if not (results.folder / RUN_FILE).exists():
+            raise InputError(f"{output} holds no results. Predict into it first.")
+        results.open()
+        return list(changes_of(results.folder, results.records(), self._classes.dataset))
+
+    def _results(self, output: Path) -> Results:
+        return Results(output, self._model, self._classes, self._fingerprint(), self._min_lesion_ml)
 
     def _take_in(self, scans: Path, assignments: Path | None) -> Intake:
         return take_in(scans, assignments, self.modalities, with_first=self._model.needs_first)
@@ -111,7 +138,7 @@ class Segmenter:
         output: Path,
         extras: Extras,
         tell: Callable[[Record, bool], None],
-    ) -> list[Record]:
+    ) -> tuple[list[Record], list[Change]]:
         """Predict a `part` of the cases, `tell` each result and whether it is new, and sum up all that are done."""
         records = []
         with self._predicting(intake.cases, part, output, extras, intake.folder) as (results, predict):
@@ -121,8 +148,8 @@ class Segmenter:
                     records.append(record)
                     tell(record, is_new)
             finally:
-                results.summarise(intake)
-        return records
+                changes = results.summarise(intake)
+        return records, changes
 
     @contextmanager
     def _predicting(
@@ -143,7 +170,7 @@ class Segmenter:
             # Another library's might quote a header.
             warnings.filterwarnings("ignore", module=r"(?!nnunet_joint\.)")
             engine = self._engine  # A model that does not load must not claim the folder.
-            results = Results(output, self._model, self._classes, self._fingerprint())
+            results = self._results(output)
             results.open()
 
             def predict(case: Case) -> tuple[Record, bool]:

@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("-i", type=Path, required=True, metavar="SCANS", help="a folder or zip archive of image files, BIDS or DICOM")
-    add("-o", type=Path, required=True, metavar="RESULTS", help="for label maps, volumes.csv and report.html")
+    add("-o", type=Path, required=True, metavar="RESULTS", help="for label maps, tables and report.html")
     add("-m", type=Path, required=True, metavar="MODEL_FOLDER", help="holds plans.json and the folds")
     add(
         "--dry-run",
@@ -37,6 +37,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--uncertainty", action="store_true", help="also write a map of the uncertainty")
     add("--dicom-seg", action="store_true", help="also write a DICOM-SEG for each case whose grid is a DICOM series'")
     add("--grouping", choices=("standard", "himmetoglu", "structures"), help="sum the model's structures to these")
+    add(
+        "--min-lesion-ml",
+        type=float,
+        metavar="ML",
+        help="leave smaller pieces out of lesions.csv and the report (default: 0.05)",
+    )
     add("--fast", action="store_true", help="cover the brain once, for a little less accuracy")
     add("-f", nargs="+", metavar="FOLD", help="default: every numbered fold that is finished, or else all")
     add("-chk", default="checkpoint_final.pth", metavar="NAME", help="the checkpoint (default: %(default)s)")
@@ -55,6 +61,7 @@ def main() -> None:
     # NumPy's products are small here, and its idle threads would spin on the network's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from nnunet_joint.predict import Extras, Segmenter
+    from nnunet_joint.results.lesions import LEAST_ML
     from nnunet_joint.results.one_case import FAILED_EXTRA
     from nnunet_joint.support.memory import collect_garbage_seldom, keep_freed_memory
 
@@ -67,6 +74,7 @@ def main() -> None:
         checkpoint=arguments.chk,
         fast=arguments.fast,
         grouping=arguments.grouping,
+        min_lesion_ml=LEAST_ML if arguments.min_lesion_ml is None else arguments.min_lesion_ml,
     )
     intake = segmenter._take_in(arguments.i, arguments.assign)
     part = intake.cases[arguments.part_id :: arguments.num_parts]
@@ -76,8 +84,12 @@ def main() -> None:
         _finish({case.name: case.fault for case in part}, "can be predicted")
         return
     extras = Extras(arguments.probabilities, arguments.uncertainty, arguments.dicom_seg)
-    records = segmenter._run(intake, part, arguments.o, extras, _Progress(len(part)))
-    print(f"Wrote {arguments.o / 'volumes.csv'} and {arguments.o / 'report.html'}")
+    records, changes = segmenter._run(intake, part, arguments.o, extras, _Progress(len(part)))
+    names = {record.case for record in records}
+    for change in changes:
+        if change.error or change.later in names:
+            print(printable(f"{change.subject}: {change.error or f'{change.earlier} and {change.later} are compared.'}"))
+    print(f"Wrote {arguments.o / 'report.html'}, with volumes.csv, lesions.csv and changes.csv beside it")
     lacking = [
         f"{record.case}: {flag.text}" for record in records for flag in record.flags if flag.kind == FAILED_EXTRA
     ]
@@ -89,7 +101,7 @@ def _show(cases: Sequence["Case"], intake: "Intake") -> None:
         return path.relative_to(intake.folder) if path.is_relative_to(intake.folder) else path
 
     for case in cases:
-        print(printable(case.name))
+        print(printable(case.name + (f" ({case.whose.subject}, {case.whose.visit})" if case.whose.visit else "")))
         for each, modality, why in case.choices:
             files = f" (DICOM, {len(each.files)} file{'s' * (len(each.files) > 1)})" if each.series else ""
             print(printable(f"  {modality or 'not used':9} {short(each.path)}{files}"))
@@ -145,7 +157,7 @@ class _Progress:
         state = "failed" if record.error else "done before"
         if is_new and not record.error:
             self.seconds.append(now - self.last)
-            state = f"{self.seconds[-1]:.0f} s"
+            state = f"{self.seconds[-1]:.0f} s" + ", with your edits" * record.edited
             if left := (self.total - self.done) * sum(self.seconds) / (len(self.seconds) - 1) // 60:
                 state += f", about {left:.0f} min left"
         notes = f" (note: {', '.join(flag.kind for flag in record.notes)})" if record.notes else ""

@@ -105,6 +105,16 @@ class JointDataset:
             table[self.labels[name]] = other
         return tuple(table)
 
+    @cached_property
+    def pairs(self) -> dict[str, tuple[str, str]]:
+        """The left and the right class, by their name without its side."""
+        names, pairs = {name.casefold(): name for name in self.class_names}, {}
+        for key, name in names.items():
+            other = names.get(_SIDE.sub(lambda side: _OTHER_SIDE[side[0]], key))
+            if other and (side := _SIDE.search(key)) and side[0].startswith("l"):
+                pairs[re.sub(r"[-_ ]{2,}", "_", _SIDE.sub("", name)).strip("-_ ") or name] = (name, other)
+        return pairs
+
     @property
     def class_names(self) -> list[str]:
         """Of the labels from 1 on."""

@@ -145,3 +145,11 @@ def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> C
     labels = {name: value for value, name in enumerate(("background", *classes))}
     table = (0, *(labels.get(names.get(name, ""), 0) for name in dataset.class_names))
     return Classes(JointDataset(dataset.channels, labels, joint), table)
+
+
+def overview_of(dataset: JointDataset) -> dict[str, tuple[str, ...]]:
+    """The measures for a first look, with their classes: six tissues in place of their structures."""
+    nesting = Nesting.of(dataset.joint.grouping, {})
+    tissues = {name: tuple(own) for name in FREESURFER if (own := nesting.within([name], dataset.class_names))}
+    covered = {member for members in tissues.values() for member in members}
+    return tissues | {name: members for name, members in dataset.measures.items() if not covered.issuperset(members)}

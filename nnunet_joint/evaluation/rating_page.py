@@ -10,26 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.ratings import FORMAT_VERSION, LANDMARKS, Item, Key
 from nnunet_joint.evaluation.scores import label_maps
-from nnunet_joint.evaluation.slices import PLANES, View, as_webp
 from nnunet_joint.imaging.cases import Case
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.scan import Scan, filled
-from nnunet_joint.pages import as_data_url, legend_of, write_page
+from nnunet_joint.imaging.snapshot import Snapshot, packed
+from nnunet_joint.pages import classes_for_viewer, legend_of, write_page
 from nnunet_joint.support.files import write_json
 
 MAX_ITEMS = 500
-_EDGE, _MARGIN_MM = 400, 5
-# Where each plane's slices lie, as shares of the brain's extent.
-_LEVELS = {
-    "axial": np.linspace(0.08, 0.92, 22),
-    "coronal": np.linspace(0.2, 0.8, 9),
-    "sagittal": np.linspace(0.2, 0.8, 7),
-}
+_MARGIN_MM = 5
 
 
 def datasets_of(models: Mapping[str, Path]) -> dict[str, JointDataset]:
@@ -73,7 +66,7 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Case],
         study={"version": FORMAT_VERSION, "study": key.study, "items": list(key.items), "landmarks": list(LANDMARKS)},
         landmarks=LANDMARKS,
         legend=legend_of(classes),
-        planes={plane: (PLANES[plane][1][::-1], len(levels)) for plane, levels in _LEVELS.items()},
+        classes=classes_for_viewer({k: v for each in datasets.values() for k, v in each.joint.classes.items()}, classes),
         pictures=pictures(),
     )
     write_json(folder / "key.json", {"version": FORMAT_VERSION, **asdict(key)})
@@ -82,7 +75,8 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Case],
 
 def _pictures(case: Case, maps: Mapping[str, tuple[Path, JointDataset]], classes: Sequence[str]) -> dict[str, Any]:
     """Each class has one colour, however a model numbers it. The face is cut away."""
-    volume = case.lead(next(iter(maps.values()))[1].channels).read()
+    lead = case.lead(next(iter(maps.values()))[1].channels)
+    volume = lead.read()
     labelled = {}
     for name, (path, dataset) in maps.items():
         labels, table = read_labels_onto(path, volume.grid), [0, *(1 + classes.index(c) for c in dataset.class_names)]
@@ -91,22 +85,8 @@ def _pictures(case: Case, maps: Mapping[str, tuple[Path, JointDataset]], classes
         labelled[name] = np.array(table, np.uint16)[labels]
     widths = 2 * np.round(_MARGIN_MM / volume.grid.spacing_mm).astype(int) + 1
     brain = filled(ndimage.maximum_filter(np.any(list(labelled.values()), axis=0), widths))
-    scan, colours = Scan({0: volume.voxels * brain}, brain, volume.grid), class_colours(classes)
-    views = {
-        plane: [
-            View(scan, plane, int(side.start + share * (side.stop - side.start)), _EDGE, radiological=True)
-            for side in [scan.canonical_box[PLANES[plane][0]]]
-            for share in levels
-        ]
-        for plane, levels in _LEVELS.items()
-    }
-    return {
-        "scan": {plane: [as_data_url(as_webp(v.grey(scan.images[0]))) for v in each] for plane, each in views.items()},
-        "items": {
-            name: {
-                plane: [as_data_url(as_webp(v.coloured(labels, colours))) for v in each]
-                for plane, each in views.items()
-            }
-            for name, labels in labelled.items()
-        },
-    }
+    channel = next(name for name, each in case.inputs.items() if each is lead)
+    scan = Scan({0: volume.voxels * brain}, brain, volume.grid)
+    snapshots = {name: Snapshot.of(scan, labels, [channel]) for name, labels in labelled.items()}
+    shown = {key: value for key, value in next(iter(snapshots.values())).to_json().items() if key != "labels"}
+    return {"scan": shown, "items": {name: packed(each.labels) for name, each in snapshots.items()}}

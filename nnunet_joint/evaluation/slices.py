@@ -2,17 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from io import BytesIO
-from pathlib import Path
 
 import cc3d
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
 
 from nnunet_joint.dataset.colours import Colour
 from nnunet_joint.imaging.scan import Scan, bounding_box
-from nnunet_joint.support.files import written_atomically
 
 FONT, LINE = ImageFont.load_default(13), 18
 
@@ -41,13 +37,12 @@ def focus_of(labels: np.ndarray, lesions: Sequence[int], scan: Scan) -> tuple[in
 
 @dataclass(frozen=True)
 class View:
-    """The slice of a scan at a canonical `index`, in a square of `edge` pixels. `radiological` mirrors it."""
+    """The slice of a scan at a canonical `index`, in a square of `edge` pixels."""
 
     scan: Scan
     plane: str
     index: int
     edge: int
-    radiological: bool = False
 
     def grey(self, image: np.ndarray) -> Image.Image:
         sample = self.scan.grid.to_canonical(image)[self.scan.canonical_box][::4, ::4, ::4]
@@ -56,20 +51,15 @@ class View:
         scaled = (255 * (cut - darkest) / max(brightest - darkest, 1e-30)).clip(0, 255) * (cut != 0)
         return self._framed(scaled.astype(np.uint8), Image.Resampling.BICUBIC)
 
-    def coloured(
-        self, labels: np.ndarray, colours: Sequence[Colour], outlined: Sequence[int] | None = None
-    ) -> Image.Image:
-        """On a transparent ground: the labels from 1 on in their `colours`, or only the outlines of some."""
+    def coloured(self, labels: np.ndarray, colours: Sequence[Colour]) -> Image.Image:
+        """On a transparent ground: the labels from 1 on in their `colours`."""
         shown = np.array(self._framed(self._cut(labels).astype(np.int32), Image.Resampling.NEAREST))
-        if outlined is not None:
-            inside = ndimage.minimum_filter(shown, 3) == ndimage.maximum_filter(shown, 3)
-            shown *= np.isin(shown, outlined) & ~inside
         return Image.fromarray(np.array([(0, 0, 0, 0), *((*colour, 255) for colour in colours)], np.uint8)[shown])
 
     def _cut(self, voxels: np.ndarray) -> np.ndarray:
         axis, box = PLANES[self.plane][0], self.scan.canonical_box
         cut: list[int | slice] = [*box[:axis], self.index, *box[axis + 1 :]]
-        return self.scan.grid.to_canonical(voxels)[tuple(cut)][::-1, :: -1 if self.radiological else 1]
+        return self.scan.grid.to_canonical(voxels)[tuple(cut)][::-1]
 
     def _framed(self, pixels: np.ndarray, resampling: Image.Resampling) -> Image.Image:
         box, spacing_mm = self.scan.canonical_box, self.scan.grid.canonical_spacing_mm
@@ -101,15 +91,3 @@ def render_slice(
     for x, anchor, side in zip((3, edge - 3), ("la", "ra"), sides, strict=True):
         ImageDraw.Draw(square).text((x, 2), side, "white", FONT, anchor)
     return square
-
-
-def as_webp(picture: Image.Image) -> bytes:
-    """Labels keep their exact colours."""
-    content = BytesIO()
-    picture.save(content, "webp", lossless=picture.mode == "RGBA", quality=85 if picture.mode == "L" else 20, method=2)
-    return content.getvalue()
-
-
-def save_picture(path: Path, picture: Image.Image) -> None:
-    with written_atomically(path) as temporary:
-        temporary.write_bytes(as_webp(picture))

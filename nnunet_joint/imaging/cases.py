@@ -18,6 +18,20 @@ _LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
+class Whose:
+    """`subject` and `visit` come from names or a table. `person` and `minute` come from headers, and stay secret.
+
+    `order` sorts the visit in place of its name.
+    """
+
+    subject: str | None = None
+    visit: str | None = None
+    person: str | None = None
+    minute: int | None = None
+    order: str | None = None
+
+
+@dataclass(frozen=True)
 class Case:
     """
     Attributes:
@@ -35,6 +49,7 @@ class Case:
     unused: Sequence[tuple[Input, str]] = ()
     undecided: Sequence[str] = ()
     doubts: Sequence[str] = ()
+    whose: Whose = Whose()
 
     @property
     def scans(self) -> list[Input]:

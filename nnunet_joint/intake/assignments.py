@@ -1,6 +1,7 @@
 """A table that says which scan is which: as we read it where names and headers do not, and as a dry run writes it."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import count
@@ -8,11 +9,12 @@ from pathlib import Path
 
 from nnunet_joint.dataset.names import as_identifier, modality_named
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.imaging.cases import Case, Intake, check_name
+from nnunet_joint.imaging.cases import Case, Intake, Whose, check_name
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.imaging.scan import needs_first
 from nnunet_joint.intake.discovery import find_cases
+from nnunet_joint.intake.whose import with_years_first
 from nnunet_joint.support import archives
 from nnunet_joint.support.files import write_text
 from nnunet_joint.support.folders import folded, locate
@@ -50,9 +52,12 @@ def write_assignment(path: Path, intake: Intake, channels: Sequence[str]) -> Pat
         # A row without scans would skip its case.
         return _UNDECIDED * (modality in case.undecided or (modality == channels[0] and not case.inputs))
 
-    rows = [[case.name, *(cell(case, each) for each in channels), case.fault] for case in intake.cases]
-    rows += [[name, *[""] * len(channels), "Skipped."] for name in intake.skipped]
-    text, kept = as_csv(["case", *channels, "remarks"], rows), None
+    rows = [
+        [case.name, *(cell(case, each) for each in channels), case.whose.subject, case.whose.visit, case.fault]
+        for case in intake.cases
+    ]
+    rows += [[name, *[""] * (len(channels) + 2), "Skipped."] for name in intake.skipped]
+    text, kept = as_csv(["case", *channels, "subject", "visit", "remarks"], rows), None
     if path.exists() and path.read_bytes() != text.encode(errors="backslashreplace"):
         kept = next(each for n in count(1) if not (each := path.with_suffix(f".{n}.csv")).exists())
         path.rename(kept)
@@ -61,34 +66,38 @@ def write_assignment(path: Path, intake: Intake, channels: Sequence[str]) -> Pat
 
 
 def _assigned(intake: Intake, table: Path, channels: Sequence[str]) -> Intake:
-    """Each row replaces the case of its name, and any that held one of its scans. A row without scans skips it."""
-    by_key, folder = {as_identifier(channel): channel for channel in channels}, intake.folder
+    """Each row replaces the case of its name, and any that held one of its scans.
 
-    def column(heading: str) -> str:
-        key = as_identifier(modality_named(heading))
-        return "case" if key in ("case", "subject", "id", "case_id", "name") else by_key.get(key, heading)
-
+    A row without scans skips its case, unless the whole table only says whose visit each case is.
+    """
+    folder, table_rows = intake.folder, _rows(table, channels)
+    visits: dict[str, list[str]] = {}
+    for row in table_rows:
+        visits.setdefault(row.cells.get("subject", ""), []).append(row.cells.get("visit", ""))
+    orders = with_years_first({subject: own for subject, own in visits.items() if subject}, str(table))
+    only_visits = any(visits) and not any(set(row.cells) & set(channels) for row in table_rows)
     found = {folded(case.name): case for case in intake.cases}
     known: dict[Path, list[Input]] = {}
     for each in (each for case in intake.cases for each in case.scans):
         known.setdefault(each.path, []).append(each)
+    owners: dict[object, Whose] = {each.identity: case.whose for case in intake.cases for each in case.scans}
     given: dict[str, Case | None] = {}
-    for row in read_table(table, column, ["case"]):
+    for row in table_rows:
         name = row.cells.get("case", "")
         check_name(name, row.where)
         if folded(name) in given:
             raise InputError(f"{row.where} repeats the case {name}. Keep one row for it.")
         # A column of remarks does no harm. One of scans is a misspelt modality.
-        for other in sorted(set(row.cells) - {"case", *channels}):
+        for other in sorted(set(row.cells) - {"case", "subject", "visit", *channels}):
             if without_ending(row.cells[other]) or os.path.exists(folder / row.cells[other]):  # noqa: PTH110
                 raise InputError(f"{table} has scans in the column {other!r}. {suggestion(other, channels)}")
         if set(row.cells) & set(channels):
             case = _case(name, row, (folder, table.parent, Path()), known, channels)
-            given[folded(name)] = _with_reasons(case, found.get(folded(name)))
+            given[folded(name)] = _with_visit(_with_reasons(case, found.get(folded(name))), row, orders, owners)
         elif folded(name) in found:
-            given[folded(name)] = None
+            given[folded(name)] = _with_visit(found[folded(name)], row, orders, owners) if only_visits else None
         else:
-            raise InputError(f"{row.where} names no scan, and {folder} has no case {name} to skip. Correct the row.")
+            raise InputError(f"{row.where} names no scan, and {folder} has no case {name}. Correct the row.")
     rows = [case for case in given.values() if case]
     claimed = {each.first_file.resolve() for case in rows for each in case.inputs.values()}
     kept = [
@@ -102,6 +111,43 @@ def _assigned(intake: Intake, table: Path, channels: Sequence[str]) -> Intake:
     lost = (each.path for case in intake.cases for each in case.scans if each.first_file.resolve() not in listed)
     skipped = [found[name].name for name, case in given.items() if case is None]
     return Intake(folder, cases, unread | dict.fromkeys(lost, "left out by the table of --assign"), skipped)
+
+
+def _rows(table: Path, channels: Sequence[str]) -> list[Row]:
+    """Without a column for the case, the subject names it, with the visit if it has several."""
+    by_key = {as_identifier(channel): channel for channel in channels}
+    by_key |= dict.fromkeys(("case", "id", "case_id", "name"), "case") | {"visit": "visit", "session": "visit"}
+
+    def read(required: str) -> list[Row]:
+        keys = by_key | {"subject": "subject"}
+        return read_table(table, lambda heading: keys.get(as_identifier(modality_named(heading)), heading), [required])
+
+    try:
+        return read("case")
+    except InputError as error:
+        try:
+            rows = read("subject")
+        except InputError:
+            raise error from None
+    counts, named = Counter(row.cells.get("subject") for row in rows), []
+    for row in rows:
+        subject, cells = row.cells.get("subject", ""), dict(row.cells)
+        visit = row.cells.get("visit", "").replace("/", "-") * (counts[subject] > 1)
+        if "visit" not in cells:
+            cells.pop("subject", None)
+        named.append(Row(row.where, cells | {"case": "_".join(filter(None, (subject, visit))) * bool(subject)}))
+    return named
+
+
+def _with_visit(case: Case, row: Row, orders: Mapping[str, str], owners: Mapping[object, Whose]) -> Case:
+    """A visit that the row gives outranks the headers' time, unless a dry run wrote it."""
+    subject, visit, whose = row.cells.get("subject"), row.cells.get("visit"), case.whose
+    if whose == Whose() and case.inputs:
+        whose = owners.get(next(iter(case.inputs.values())).identity, whose)
+    if subject is None or (subject, visit) == (whose.subject, whose.visit):
+        return replace(case, whose=whose)
+    whose = Whose(subject, visit, order=orders.get(visit)) if visit else replace(whose, subject=subject, visit=None)
+    return replace(case, whose=whose)
 
 
 def _case(

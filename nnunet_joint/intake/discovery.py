@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.cases import OVERRIDE, RUN_FILE, Case, Intake, check_name
+from nnunet_joint.imaging.cases import OVERRIDE, RUN_FILE, Case, Intake, Whose, check_name
 from nnunet_joint.imaging.dicom.series import find_series
 from nnunet_joint.imaging.formats import not_read, without_ending
 from nnunet_joint.imaging.inputs import Input
@@ -20,6 +20,7 @@ from nnunet_joint.intake.found import Found, Place, place_of
 from nnunet_joint.intake.images import ImageFinder
 from nnunet_joint.intake.sidecars import Sidecars
 from nnunet_joint.intake.visits import find_visits
+from nnunet_joint.intake.whose import named as subject_and_visit
 from nnunet_joint.support import archives
 from nnunet_joint.support.folders import Listing, folded, list_files
 
@@ -122,12 +123,22 @@ def _case(namesakes: Sequence[tuple[str, Sequence[Found]]], channels: Sequence[s
     if fault:
         unused = [(each, "may belong to another case") for each in case.scans]
         case = Case(name, {}, fault, unused=unused, undecided=list(case.inputs))
+    case = replace(case, whose=_whose(name, group))
     try:
         check_name(name, str(first))
     except InputError as error:
         safe = "case-" + hashlib.sha256(name.encode(errors="surrogateescape")).hexdigest()[:8]
         return replace(case, name=safe, fault=str(error))
     return case
+
+
+def _whose(name: str, group: Sequence[Found]) -> Whose:
+    """A case's name leaves its folders out where it is unique without them, and they may name the subject."""
+    stated = next((found.whose for found in group if found.whose.person), Whose())
+    subject, visit = subject_and_visit(name)
+    if subject is None:
+        subject, visit = subject_and_visit("_".join(dict.fromkeys(filter(None, (*group[0].place, group[0].label)))))
+    return replace(stated, subject=subject, visit=visit)
 
 
 def _strangers(group: Sequence[Found]) -> str | None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from nnunet_joint.errors import InputError
+from nnunet_joint.imaging.cases import Whose
 from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.intake import words
 from nnunet_joint.intake.contrasts import Kind
@@ -42,6 +43,7 @@ class Found:
     visit: str = ""
     fault: str | None = None
     note: str = ""
+    whose: Whose = Whose()
 
     def unusable(self, why: str) -> "Found":
         return replace(self, kind=replace(self.kind, weighting=None, why_not=why))

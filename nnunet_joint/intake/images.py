@@ -18,6 +18,7 @@ from nnunet_joint.intake.contrasts import Kind, kind_of
 from nnunet_joint.intake.file_names import Name, NameReader
 from nnunet_joint.intake.found import Found, Place, place_of
 from nnunet_joint.intake.sidecars import Sidecar, Sidecars
+from nnunet_joint.intake.whose import stated
 
 _CHANNEL = re.compile(r"(.+)_(0\d{3})")
 # BIDS' data types other than anat.
@@ -115,6 +116,7 @@ class ImageFinder:
             run=order.get("run"),
             clock=protocol.clock,
             echo=order.get("echo", 0),
+            whose=stated([sidecar.identity[0] or name.subject], sidecar.identity[1]),
         )
         if entities.get("part", "mag").lower() != "mag":
             return found.unusable("a phase image")
@@ -141,6 +143,7 @@ class ImageFinder:
             clock=protocol.clock,
             echo=int(echo[1]) if echo else 0 if math.isnan(protocol.echo) else protocol.echo,
             identity=sidecar.identity,
+            whose=stated(sidecar.identity[:1], sidecar.identity[1]),
         )
         # Only its JSON file gives the contrast, so its name is no more than a person's or a protocol's.
         if kind.weighting and place and name.label == name.description and not words.SUBJECT.search(name.label):

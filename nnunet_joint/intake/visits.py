@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
@@ -14,8 +13,8 @@ from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.intake import words
 from nnunet_joint.intake.contrasts import Kind, kind_of
 from nnunet_joint.intake.found import Found, place_of
+from nnunet_joint.intake.whose import is_someone, stated
 
-_NOBODY = re.compile(r"|0+|none|n/?a|unknown|removed|patient|anon\w*?[^\W\d]|anon", re.IGNORECASE)
 _LONGEST_PAUSE_MINUTES = 90
 
 
@@ -44,6 +43,7 @@ def find_visits(folder: Path, survey: Survey, channels: Sequence[str]) -> Iterat
                 echo=0 if math.isnan(protocol.echo) else protocol.echo,
                 visit=visit,
                 note=note,
+                whose=stated(each.study.patient, each.study.date, each.study.minute),
             )
             yield found.unusable("a single image") if len(each.frames) < 2 and not each.damaged else found
     with_series = {path.parent for each in survey.series for path in (*each.files, *each.passed_over)}
@@ -66,7 +66,7 @@ def _visits(series: Sequence[Series], folder: Path) -> list[list[Series]]:
         studies.setdefault(each.study, []).append(each)
     days: dict[object, list[Study]] = {}
     for study, members in studies.items():
-        is_known = study.date and not all(_NOBODY.fullmatch(each.strip("^")) for each in study.patient[:2])
+        is_known = study.date and is_someone(*study.patient[:2])
         inside = "/".join(members[0].files[0].relative_to(folder).parts[:-1])
         marks = [match[0].casefold() for match in words.NAMED_VISIT.finditer(inside)]
         days.setdefault((study.patient, study.date, study.description, *marks) if is_known else study, []).append(study)

@@ -1,7 +1,6 @@
-"""Web pages that are one file each, and load nothing. Jinja escapes every value that goes into them."""
+"""Web pages that load nothing from a network. Jinja escapes every value that goes into them."""
 
-import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import jinja2
@@ -23,8 +22,12 @@ def write_page(path: Path, template: str, **values: object) -> None:
     write_text(path, environment.get_template(template).generate(values))
 
 
-def as_data_url(webp: bytes) -> str:
-    return "data:image/webp;base64," + base64.b64encode(webp).decode()
+def classes_for_viewer(tasks: Mapping[str, str], names: Sequence[str]) -> list[dict[str, object]]:
+    """For the labels from 1 on."""
+    return [
+        {"name": name.replace("_", " "), "colour": colour, "isLesion": tasks[name] == "lesion"}
+        for name, colour in zip(names, class_colours(names), strict=True)
+    ]
 
 
 def legend_of(classes: Sequence[str]) -> dict[str, str]:

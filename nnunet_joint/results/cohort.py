@@ -18,9 +18,12 @@ from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.results.colour_tables import write_colour_tables
+from nnunet_joint.results.corrections import is_as_measured, label_files, make_way
 from nnunet_joint.results.one_case import Extras, Prepared, recorded_inputs, segment
 from nnunet_joint.results.records import Choice, Record, case_folder, read_record, write_record
-from nnunet_joint.results.report import write_report, write_volumes
+from nnunet_joint.results.report import write_report
+from nnunet_joint.results.subjects import Change, changes_of, with_visit
+from nnunet_joint.results.tables import write_tables
 from nnunet_joint.results.unread import update_unread
 from nnunet_joint.support.files import read_json, remove_partial, write_json
 from nnunet_joint.support.folders import folded
@@ -32,14 +35,15 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 """Of run.json."""
 
-_OWN_FILES = ("volumes.csv", "report.html", "dataset.json", "cases", "colours")
+_OWN_FILES = ("volumes.csv", "lesions.csv", "changes.csv", "report.html", "dataset.json", "cases", "colours")
 
 
 class Results:
     """One model's results in one folder."""
 
-    def __init__(self, folder: Path, model: ModelFolder, classes: Classes, fingerprint: str) -> None:
+    def __init__(self, folder: Path, model: ModelFolder, classes: Classes, fingerprint: str, min_lesion_ml: float) -> None:
         self.folder, self.model, self.classes, self.fingerprint = folder, model, classes, fingerprint
+        self.min_lesion_ml = min_lesion_ml
         self.versions = {name: version(name) for name in ("nnunet-joint", "nnunetv2", "torch")}
 
     @property
@@ -79,41 +83,67 @@ class Results:
             write_colour_tables(self.folder / "colours", self.classes.dataset.class_names)
 
     def finished(self, case: Case, extras: Extras) -> Record | None:
-        """The case's record, if it was made of these very scans and all its files are still there."""
+        """The case's record, if its labels are still those that it measured, and all its files are there."""
+        record = self._with_labels(case)
+        if record is None or record.error or record.min_lesion_ml != self.min_lesion_ml:
+            return None
+        lead = case.inputs.get(record.lead or self.classes.dataset.channels[0])
+        wanted = (case_folder(self.folder, case.name) / name for name in extras.names(bool(lead and lead.series)))
+        if not all(map(Path.exists, [*wanted, *map(self.folder.joinpath, record.files)])):
+            return None
+        with suppress(InputError), self._writing():
+            if is_as_measured(self.folder, record):
+                if (placed := with_visit(record, case)) != record:
+                    write_record(self.folder, placed)
+                return placed
+        return None
+
+    def _with_labels(self, case: Case) -> Record | None:
+        """The case's record, if the folder holds labels that were made of these very scans."""
         record = self.record(case.name)
-        if case.fault or record is None or record.error:
+        if case.fault or record is None or record.uncertainty is None or not label_files(self.folder, case.name):
             return None
         try:
             inputs = recorded_inputs(case)
         except InputError:
             return None
-        lead = case.inputs.get(record.lead or self.classes.dataset.channels[0])
-        wanted = (case_folder(self.folder, case.name) / name for name in extras.names(bool(lead and lead.series)))
         same = {key: each.sha256 for key, each in inputs.items()} == {k: v.sha256 for k, v in record.inputs.items()}
-        return record if same and all(map(Path.exists, [*wanted, *map(self.folder.joinpath, record.files)])) else None
+        return record if same else None
 
     def record(self, case: str) -> Record | None:
         record = read_record(self.folder, case)
         return record if record and (record.case, record.model) == (case, self.fingerprint) else None
 
+    def records(self) -> list[Record]:
+        found = (self.record(path.name) for path in (self.folder / "cases").iterdir())
+        return [record for record in found if record]
+
     def predict(
         self, case: Case, prepare: Callable[[Case], Prepared], engine: "Engine", extras: Extras, found_in: Path | None
     ) -> Record:
-        """A case that fails leaves a record of why, and no earlier result."""
-        record = Record(
-            case.name,
-            self.fingerprint,
-            case.fault,
-            flags=tuple(self._replacing(case)),
-            versions=self.versions,
-            choices=tuple(Choice(str(each.path.absolute()), modality, why) for each, modality, why in case.choices),
-            folder=str(found_in.absolute()) if found_in else None,
-        )
+        """Labels of these very scans are kept, and measured again. A case that fails leaves a record of why."""
+        kept, dataset = self._with_labels(case), self.classes.dataset
         with self._writing():
-            self._remove(case.name)
+            record = kept or Record(case.name, self.fingerprint, case.fault, flags=tuple(self._replacing(case)))
+            record = replace(
+                with_visit(record, case),
+                versions=record.versions or self.versions,
+                choices=tuple(Choice(str(each.path.absolute()), modality, why) for each, modality, why in case.choices),
+                folder=str(found_in.absolute()) if found_in else None,
+                min_lesion_ml=self.min_lesion_ml,
+            )
+            if not kept:
+                for path in make_way(self.folder, case.name, self.record(case.name), dataset):
+                    text = f"Its label map may have been edited, and is now {path.relative_to(self.folder)}."
+                    warnings.warn(f"{case.name}: {text}", stacklevel=1)
+                    record = replace(record, flags=(*record.flags, Flag("warning", text)))
+                self._remove(case.name)
             try:
                 if not case.fault:
-                    record = segment(case, prepare(case), record, engine, self.classes, self.folder, extras)
+                    ready = prepare(case)
+                    record = segment(
+                        case, ready, record, engine, self.classes, self.folder, extras, keeps_labels=bool(kept)
+                    )
             except InputError as error:
                 record = replace(record, error=str(error))
             except OSError:
@@ -125,14 +155,16 @@ class Results:
                 where = next(iter(case.inputs.values())).path
                 cause = "Memory ran out" if "memory" in repr(error).lower() else f"{type(error).__name__} was raised"
                 record = replace(record, error=f"{cause} on {where} or a scan beside it. Check that it shows a brain.")
-            if record.error:
+            if record.error and kept:
+                record = record.without_measures()
+            elif record.error:
                 self._remove(case.name)
                 with suppress(InputError):
                     record = replace(record, inputs={} if case.fault else recorded_inputs(case))
             write_record(self.folder, record)
         return record
 
-    def summarise(self, intake: Intake) -> None:
+    def summarise(self, intake: Intake) -> list[Change]:
         """Write the tables and the report from the records that there are, those of earlier batches too."""
         own = {
             case.name: self.record(case.name)
@@ -148,12 +180,22 @@ class Results:
             return scans.isdisjoint((each.path, each.sha256) for each in record.inputs.values())
 
         with self._writing():
-            others = (self.record(path.name) for path in (self.folder / "cases").iterdir() if path.name not in own)
-            records = [*own.values(), *(record for record in others if record and still_counts(record))]
+            others = (record for record in self.records() if record.case not in own)
+            records = [*own.values(), *(self._checked(record) for record in others if still_counts(record))]
             records.sort(key=lambda record: folded(record.case))
             unread = update_unread(self.folder, intake)
-            write_volumes(self.folder / "volumes.csv", records, self.classes.dataset)
-            write_report(self.folder, records, unread, self.classes.dataset, self.description, self.versions)
+            changes = list(changes_of(self.folder, records, dataset := self.classes.dataset))
+            write_tables(self.folder, records, changes, dataset)
+            write_report(self.folder, records, changes, unread, dataset, self.description, self.versions)
+        return changes
+
+    def _checked(self, record: Record) -> Record:
+        """Of another batch, whose scans are not at hand to measure it again."""
+        with suppress(InputError):
+            if record.error or record.labels is None or is_as_measured(self.folder, record):
+                return record
+        text = "Its label map has changed since it was measured. Run the command on its scans again."
+        return replace(record, flags=(Flag("warning", text), *record.flags))
 
     def _replacing(self, case: Case) -> Iterator[Flag]:
         """A later batch may use a name again, for another visit or person."""

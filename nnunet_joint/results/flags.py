@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.nesting import overview_of
 from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.scan import Scan
 
@@ -26,7 +27,8 @@ def result_flags(
     volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan, dataset: JointDataset
 ) -> Iterator[Flag]:
     brain_ml = np.count_nonzero(scan.brain) * scan.grid.voxel_ml
-    measured = {"brain": brain_ml, **volumes_ml}
+    tissues = {name: sum(volumes_ml.get(each, 0) for each in own) for name, own in overview_of(dataset).items()}
+    measured = {"brain": brain_ml, **tissues, **volumes_ml}
     limits = _PLAUSIBLE_ML | ({} if dataset.has_skull else {"brain": _PLAUSIBLE_BRAIN_ML})
     odd = [
         f"{name.replace('_', ' ')} {measured[name]:.0f} ml (expected {low} to {high})"

@@ -5,14 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import cc3d
 import numpy as np
 
-from nnunet_joint.dataset.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.nesting import Classes
 from nnunet_joint.errors import InputError, collected_cautions
-from nnunet_joint.evaluation.slices import PLANES, View, focus_of, save_picture
 from nnunet_joint.imaging.cases import Case, digest
 from nnunet_joint.imaging.flags import NOTES, Flag
 from nnunet_joint.imaging.harmonise import USING_PYTORCH
@@ -20,16 +17,20 @@ from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.imaging.nifti import write_image
 from nnunet_joint.imaging.preparation import Preparation, prepare_scan
 from nnunet_joint.imaging.scan import Scan, require_first
+from nnunet_joint.imaging.snapshot import Snapshot
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.results.corrections import has_its_volumes, label_files, labels_record, read_edited
 from nnunet_joint.results.flags import result_flags
+from nnunet_joint.results.measures import measured
 from nnunet_joint.results.records import InputRecord, Record, case_folder
+from nnunet_joint.results.views import write_view
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine, Prediction
 
 FAILED_EXTRA = "failed extra"
 
-_EDGE = 360
+_SEG = "segmentation.dcm"
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,9 @@ class Extras:
         wanted = {
             "probabilities.nii.gz": self.probabilities,
             "uncertainty.nii.gz": self.uncertainty,
-            "segmentation.dcm": self.dicom_seg and from_dicom,
+            _SEG: self.dicom_seg and from_dicom,
         }
         return [name for name, is_wanted in wanted.items() if is_wanted]
-
-
-def lesion_modality(modalities: tuple[str, ...]) -> str:
-    """The one that shows most of a lesion."""
-    return next((name for name in ("FLAIR", "T2", "T1c") if name in modalities), modalities[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,48 +76,71 @@ def prepare(case: Case, model: ModelFolder) -> Prepared:
 
 
 def segment(
-    case: Case, ready: Prepared, started: Record, engine: "Engine", classes: Classes, output: Path, extras: Extras
+    case: Case,
+    ready: Prepared,
+    started: Record,
+    engine: "Engine",
+    classes: Classes,
+    output: Path,
+    extras: Extras,
+    *,
+    keeps_labels: bool = False,
 ) -> Record:
-    """Write a case's label map, pictures and extras. Returns `started` with the results."""
-    dataset = classes.dataset
-    channels, scan, done = dataset.channels, ready.preparation.scan, ready.preparation.done
-    with USING_PYTORCH, collected_cautions() as cautions:
-        prediction = engine.predict(ready.straightened, case.name).summed(classes.table)
-    if ready.straightened is not scan:
-        prediction = prediction.onto(scan, ready.preparation.turn)
-        done = (*done, f"turned by {ready.preparation.tilt_degrees:.0f}° for the network")
-    labels, uncertainty = prediction.labels(), prediction.uncertainty()
-    volumes_ml, doubt = _volumes_ml(labels, scan, dataset), float(uncertainty[scan.brain].mean())
-    modalities = tuple(channels[channel] for channel in sorted(scan.images))
+    """Write a case's label map and extras, and measure it. Returns `started` with the results.
 
-    folder, shared = case_folder(output, case.name), case.inputs[channels[scan.lead]]
+    If it `keeps_labels`, those that the folder holds count, edited or not. The network then runs only for an extra.
+    """
+    dataset, scan, folder = classes.dataset, ready.preparation.scan, case_folder(output, case.name)
+    channels, done, prediction = dataset.channels, ready.preparation.done, None
+    if ready.straightened is not scan:
+        done = (*done, f"turned by {ready.preparation.tilt_degrees:.0f}° for the network")
+    lead = case.inputs[channels[scan.lead]]
     folder.mkdir(parents=True, exist_ok=True)
-    write_image(output / f"{case.name}.nii.gz", labels, scan.grid)
-    _draw(folder, scan, labels, channels.index(lesion_modality(modalities)), dataset)
-    writers = {
-        "probabilities.nii.gz": lambda path: write_image(path, _probabilities(prediction), scan.grid),
-        "uncertainty.nii.gz": lambda path: write_image(path, uncertainty, scan.grid),
-        "segmentation.dcm": lambda path: _write_segmentation(path, labels, shared, dataset),
-    }
-    failures = [_failure_of(writers[name], folder / name) for name in extras.names(bool(shared.series))]
+    # The DICOM-SEG follows the labels.
+    has_seg = keeps_labels and (folder / _SEG).exists()
+    wanted = replace(extras, dicom_seg=extras.dicom_seg or has_seg).names(bool(lead.series))
+    wanted = [name for name in wanted if name == _SEG or not (folder / name).exists()]
+    with USING_PYTORCH, collected_cautions() as cautions:
+        if not keeps_labels or set(wanted) - {_SEG}:
+            prediction = engine.predict(ready.straightened, case.name).summed(classes.table)
+            if ready.straightened is not scan:
+                prediction = prediction.onto(scan, ready.preparation.turn)
+        if keeps_labels:
+            file, doubt = label_files(output, case.name)[0], started.uncertainty or 0
+            labels, predicted = read_edited(file, scan.grid, dataset), started.labels and started.labels.predicted
+            if predicted is None and not has_its_volumes(labels, scan.grid, started, dataset):
+                predicted = "unknown"
+        else:
+            assert prediction
+            file, labels, predicted = output / f"{case.name}.nii.gz", prediction.labels(), None
+            doubt = float(prediction.uncertainty()[scan.brain].mean())
+            write_image(file, labels, scan.grid)
+    record = measured(started, labels, scan, dataset)
+    record = replace(record, labels=labels_record(file, labels, scan.grid, predicted))
+    write_view(output, case.name, Snapshot.of(scan, labels, channels))
+    writers = {_SEG: lambda path: _write_segmentation(path, labels, lead, dataset)}
+    if (result := prediction) is not None:
+        writers["probabilities.nii.gz"] = lambda path: write_image(path, _probabilities(result), scan.grid)
+        writers["uncertainty.nii.gz"] = lambda path: write_image(path, result.uncertainty(), scan.grid)
+    failures = [_failure_of(writers[name], folder / name) for name in wanted]
     flags = (
         *ready.flags,
-        *result_flags(volumes_ml, doubt, scan, dataset),
+        *result_flags(record.volumes_ml, doubt, scan, dataset),
         *(Flag("warning", text) for text in cautions),
         *(Flag(FAILED_EXTRA, text) for text in failures if text),
-        *started.flags,
+        *(flag for flag in started.flags if flag.kind == "warning"),
     )
+    written = (path for path in sorted(folder.iterdir()) if path.suffix != ".json")
     return replace(
-        started,
+        record,
+        error=None,
         inputs=ready.inputs,
-        modalities=modalities,
+        modalities=tuple(channels[channel] for channel in sorted(scan.images)),
         lead=channels[scan.lead],
         preparation=done,
-        volumes_ml=volumes_ml,
-        lesion_count=int(cc3d.connected_components(np.isin(labels, dataset.labels_of("lesion")), return_N=True)[1]),
         uncertainty=doubt,
-        flags=tuple(sorted(flags, key=lambda flag: flag.kind in NOTES)),
-        files=(f"{case.name}.nii.gz", *(path.relative_to(output).as_posix() for path in sorted(folder.iterdir()))),
+        flags=tuple(sorted(dict.fromkeys(flags), key=lambda flag: flag.kind in NOTES)),
+        files=tuple(path.relative_to(output).as_posix() for path in (file, *written)),
     )
 
 
@@ -144,33 +163,9 @@ def _write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: 
     write_segmentation(path, labels, source, dataset)
 
 
-def _volumes_ml(labels: np.ndarray, scan: Scan, dataset: JointDataset) -> dict[str, float]:
-    counts = np.bincount(labels[scan.brain], minlength=len(dataset.labels))
-    return {
-        name: int(sum(counts[dataset.labels[member]] for member in members)) * scan.grid.voxel_ml
-        for name, members in dataset.measures.items()
-    }
-
-
 def _probabilities(prediction: "Prediction") -> np.ndarray:
     """(*space, class)."""
     result = np.empty((*prediction.scan.grid.shape, len(prediction.probabilities)), np.float32, order="F")
     for label in range(result.shape[-1]):
         result[..., label] = prediction.probability(label)
     return result
-
-
-def _draw(folder: Path, scan: Scan, labels: np.ndarray, second: int, dataset: JointDataset) -> None:
-    """In each plane: the lead, a second modality, all labels, and the outlines of the lesions."""
-    lesions, colours = dataset.labels_of("lesion"), class_colours(dataset.class_names)
-    point = focus_of(labels, lesions, scan)
-    for plane in PLANES:
-        view = View(scan, plane, point[PLANES[plane][0]], _EDGE, radiological=True)
-        layers = {
-            "shared": view.grey(scan.images[scan.lead]),
-            "second": view.grey(scan.images[second]),
-            "labels": view.coloured(labels, colours),
-            "outlines": view.coloured(labels, colours, outlined=lesions),
-        }
-        for name, picture in layers.items():
-            save_picture(folder / f"{plane}-{name}.webp", picture)

@@ -1,16 +1,17 @@
 """What a folder of results says about each case: cases/NAME/record.json."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.flags import NOTES, Flag
+from nnunet_joint.results.lesions import Lesion
 from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 2
-"""Version 1 lacks `choices`, `folder` and `lead`."""
+"""Version 1 ends with `versions`."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,18 @@ class InputRecord:
 
 
 @dataclass(frozen=True)
+class LabelsRecord:
+    """The file that was measured, and the scan's grid. `measured` and `predicted` are digests of voxels."""
+
+    file: str
+    sha256: str
+    measured: str
+    predicted: str
+    shape: tuple[int, ...]
+    affine: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Record:
     """One case's result. If it failed, `error` says why, and there are no volumes or files.
 
@@ -42,6 +55,11 @@ class Record:
         files: What was written, relative to the folder of results.
         folder: The one in which the case was found.
         lead: The modality on whose grid the results lie. Where it is None, that is the first.
+        lesions: Those of `min_lesion_ml` or more.
+        asymmetry: For each pair of classes, left minus right as a share of their mean.
+        midline_shift_mm: None if the labels do not show the middle. It goes to the patient's `midline_shift_to`.
+        subject, visit: As names or a table give them. Any `order` sorts in place of the visit.
+        person, minute: They join and order the visits of DICOM, and show neither who nor when.
     """
 
     case: str
@@ -59,6 +77,41 @@ class Record:
     choices: tuple[Choice, ...] = ()
     folder: str | None = None
     lead: str | None = None
+    lesions: tuple[Lesion, ...] = ()
+    min_lesion_ml: float | None = None
+    intracranial_ml: float | None = None
+    asymmetry: Mapping[str, float] = field(default_factory=dict)
+    midline_shift_mm: float | None = None
+    midline_shift_to: str | None = None
+    labels: LabelsRecord | None = None
+    subject: str | None = None
+    visit: str | None = None
+    order: str | None = None
+    person: str | None = None
+    minute: int | None = None
+
+    def without_measures(self) -> "Record":
+        """For a case that has failed, and whose labels stay."""
+        return replace(
+            self,
+            volumes_ml={},
+            lesion_count=None,
+            lesions=(),
+            intracranial_ml=None,
+            asymmetry={},
+            midline_shift_mm=None,
+            midline_shift_to=None,
+        )
+
+    @property
+    def edited(self) -> bool:
+        """Whether the measures are those of a label map that a user has changed."""
+        return self.labels is not None and self.labels.measured != self.labels.predicted
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each volume as a share of the intracranial one."""
+        return {name: ml / self.intracranial_ml for name, ml in self.volumes_ml.items()} if self.intracranial_ml else {}
 
     @property
     def doubts(self) -> list[Flag]:

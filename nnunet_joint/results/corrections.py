@@ -1,0 +1,87 @@
+"""Label maps that a user has edited. They count in place of the model's, and none is ever overwritten."""
+
+import hashlib
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.errors import InputError, collected_cautions
+from nnunet_joint.imaging.cases import digest
+from nnunet_joint.imaging.formats import read_grid
+from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.imaging.labels import read_labels_onto
+from nnunet_joint.results.records import LabelsRecord, Record
+
+# What ITK-SNAP and 3D Slicer offer to save CASE.nii.gz as.
+_ENDINGS = (".nii.gz", ".nii", ".nrrd", ".seg.nrrd", ".nii.seg.nrrd", ".nii.gz.seg.nrrd")
+
+
+def label_files(folder: Path, case: str) -> list[Path]:
+    """The one that was saved last is first. That counts."""
+    found = [path for ending in _ENDINGS if (path := folder / f"{case}{ending}").is_file()]
+    return sorted(found, key=lambda path: -path.stat().st_mtime_ns)
+
+
+def voxel_digest(labels: np.ndarray) -> str:
+    return hashlib.sha256(np.asfortranarray(labels, np.uint16).T).hexdigest()
+
+
+def labels_record(file: Path, labels: np.ndarray, grid: Grid, predicted: str | None) -> LabelsRecord:
+    """`predicted` is the digest of the model's own voxels, if these may be others."""
+    measured, affine = voxel_digest(labels), tuple(grid.affine.ravel().tolist())
+    return LabelsRecord(file.name, digest([file]), measured, predicted or measured, grid.shape, affine)
+
+
+def is_as_measured(folder: Path, record: Record) -> bool:
+    return record.labels is not None and digest(label_files(folder, record.case)[:1]) == record.labels.sha256
+
+
+def read_edited(path: Path, grid: Grid, dataset: JointDataset) -> np.ndarray:
+    labels, highest = read_labels_onto(path, grid), len(dataset.joint.classes)
+    if (odd := labels.min()) < 0 or (odd := labels.max()) > highest:
+        raise InputError(f"{path} holds label {odd}, but the classes end at {highest}. Correct it: it stays as it is.")
+    return labels.astype(np.min_scalar_type(highest))
+
+
+def read_result(folder: Path, record: Record, dataset: JointDataset) -> tuple[np.ndarray, Grid]:
+    """The labels that were measured, on the scan's grid."""
+    assert record.labels
+    if not is_as_measured(folder, record):
+        raise InputError(f"{folder / record.labels.file} has changed. Run the command on that case's scans again.")
+    grid = Grid(record.labels.shape, np.reshape(record.labels.affine, (4, 4)))
+    with suppress(InputError):  # The model's own map has both forms of the scan's header.
+        if (own := read_grid(folder / f"{record.case}.nii.gz")).forms and np.allclose(own.affine, grid.affine, atol=1e-3):
+            grid = own
+    return read_edited(label_files(folder, record.case)[0], grid, dataset), grid
+
+
+def make_way(folder: Path, case: str, earlier: Record | None, dataset: JointDataset) -> list[Path]:
+    """Remove a case's label maps. Any that may be a user's work goes to the folder `kept`, whose files are returned."""
+    kept = []
+    for path in label_files(folder, case):
+        if earlier and _is_the_models(path, earlier, dataset):
+            path.unlink()
+            continue
+        (folder / "kept").mkdir(exist_ok=True)
+        names = (folder / "kept" / f"{case}.{number}{path.name.removeprefix(case)}" for number in count(1))
+        kept.append(path.rename(next(name for name in names if not name.exists())))
+    return kept
+
+
+def has_its_volumes(labels: np.ndarray, grid: Grid, record: Record, dataset: JointDataset) -> bool:
+    """All that a record of format version 1 tells of its labels."""
+    found = np.bincount(labels.ravel("K"), minlength=len(dataset.labels))[1:] * grid.voxel_ml
+    stated = [record.volumes_ml.get(name, -1) for name in dataset.class_names]
+    return np.allclose(found[: len(stated)], stated, rtol=1e-6, atol=0)
+
+
+def _is_the_models(path: Path, record: Record, dataset: JointDataset) -> bool:
+    with suppress(InputError), collected_cautions():
+        labels = read_edited(path, grid := read_grid(path), dataset)
+        if record.labels:
+            return voxel_digest(labels) == record.labels.predicted
+        return has_its_volumes(labels, grid, record, dataset)
+    return False

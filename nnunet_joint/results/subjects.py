@@ -1,0 +1,150 @@
+"""Which cases are visits of one subject, in which order, and the comparison of each with the one before."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
+from os.path import commonprefix
+from pathlib import Path
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.errors import InputError, collected_cautions
+from nnunet_joint.imaging.cases import Case
+from nnunet_joint.imaging.visit_names import in_order
+from nnunet_joint.results.changes import Comparison, LesionChange, Visit, compare
+from nnunet_joint.results.corrections import read_result
+from nnunet_joint.results.records import Record, case_folder
+from nnunet_joint.results.views import read_view
+from nnunet_joint.support.files import read_json, write_json
+from nnunet_joint.support.folders import folded
+from nnunet_joint.support.parsing import parse, without_version
+
+FORMAT_VERSION = 1
+"""Of cases/CASE/comparisons.json, which only saves the time of registering again."""
+
+_SPOILING = ("incomplete brain", "poor registration", "wrong contrast", "swapped contrasts")
+
+
+@dataclass(frozen=True)
+class Change:
+    """From one visit of a subject to the next, in the part of the brain that both cover.
+
+    Attributes:
+        earlier, later: The names of the cases.
+        before_ml, after_ml: For each class and region, and for `intracranial`.
+        lesions: With a `status` each: new, grown, shrunk, stable or gone.
+        notes: What else than the patient may have changed the volumes.
+        error: Why the two could not be compared. There are no volumes then.
+        matrix: From the earlier visit's millimetres to the later one's, row by row.
+    """
+
+    subject: str
+    earlier: str
+    later: str
+    before_ml: Mapping[str, float] = field(default_factory=dict)
+    after_ml: Mapping[str, float] = field(default_factory=dict)
+    lesions: tuple[LesionChange, ...] = ()
+    notes: tuple[str, ...] = ()
+    error: str | None = None
+    matrix: tuple[float, ...] = ()
+
+
+def with_visit(record: Record, case: Case) -> Record:
+    """A header's patient and time are kept only as a slow hash and as minutes from a start that the patient keys."""
+    whose, person, minute = case.whose, None, None
+    if whose.person:
+        key = hashlib.pbkdf2_hmac("sha256", whose.person.encode(errors="replace"), b"nnunet-joint", 10_000)
+        person = key[:12].hex()
+        minute = None if whose.minute is None else whose.minute + int.from_bytes(key[-5:], "big")
+    return replace(record, subject=whose.subject, visit=whose.visit, order=whose.order, person=person, minute=minute)
+
+
+def subjects_of(records: Sequence[Record]) -> dict[str, list[Record]]:
+    """Those with several visits, by name. Names outrank headers, as an anonymiser may give everyone one identity."""
+    named: dict[str | None, set[str]] = {}
+    for record in records:
+        if record.subject and record.person:
+            named.setdefault(record.person, set()).add(folded(record.subject))
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for record in records:
+        subjects = {folded(record.subject)} if record.subject else named.get(record.person, set())
+        if len(subjects) == 1 or (record.person and not subjects):
+            key = (min(subjects), "") if len(subjects) == 1 else ("", record.person or "")
+            groups.setdefault(key, []).append(record)
+    result: dict[str, list[Record]] = {}
+    for visits in (each for _, each in sorted(groups.items(), reverse=True) if len(each) > 1):
+        visits.sort(key=lambda record: in_order(record.order or record.visit or record.case))
+        if len({record.person for record in visits}) == 1 and all(record.minute is not None for record in visits):
+            visits.sort(key=lambda record: record.minute or 0)
+        start = commonprefix([record.case for record in visits]).rpartition("_")[0]
+        name = next((record.subject for record in visits if record.subject), start)
+        result[name if name and name not in result else visits[0].case] = visits
+    return dict(sorted(result.items()))
+
+
+def changes_of(folder: Path, records: Sequence[Record], dataset: JointDataset) -> Iterator[Change]:
+    """A visit that failed or shows someone else is named, and the next is compared with the one before it."""
+    for subject, visits in subjects_of(records).items():
+        done: list[Record] = []
+        for place, record in enumerate(visits):
+            if record.error or record.labels is None:
+                first, second = (visits[place - 1], record) if place else visits[:2]
+                yield Change(subject, first.case, second.case, error=f"{record.case} has no result to compare.")
+                continue
+            for earlier in reversed(done):
+                yield (change := _change(folder, subject, earlier, record, dataset))
+                if not change.error:
+                    break
+            done.append(record)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    comparison: Comparison | None = None
+    cause: str | None = None
+
+
+def _change(folder: Path, subject: str, earlier: Record, later: Record, dataset: JointDataset) -> Change:
+    outcome, change = _outcome(folder, earlier, later, dataset), Change(subject, earlier.case, later.case)
+    if (found := outcome.comparison) is None:
+        return replace(change, error=f"{earlier.case} and {later.case} are not compared: {outcome.cause}.")
+    notes = []
+    if earlier.modalities != later.modalities:
+        scans = " and ".join(", ".join(each.modalities) for each in (earlier, later))
+        notes.append(f"The visits have other modalities ({scans}), which alone changes volumes.")
+    if found.covered < 0.98:
+        notes.append(f"Only the {found.covered:.0%} of the brain that both cover is compared.")
+    for each in (earlier, later):
+        notes += [f"{each.case} is flagged: {flag.kind}." for flag in each.flags if flag.kind in _SPOILING]
+        notes += [f"{each.case} is edited."] * each.edited
+    return replace(
+        change,
+        before_ml=found.before_ml,
+        after_ml=found.after_ml,
+        lesions=found.lesions,
+        notes=tuple(notes),
+        matrix=found.matrix,
+    )
+
+
+def _outcome(folder: Path, earlier: Record, later: Record, dataset: JointDataset) -> _Outcome:
+    path, stored = case_folder(folder, later.case) / "comparisons.json", {}
+    made_of = [[each.labels and each.labels.measured, [i.sha256 for i in each.inputs.values()]] for each in (earlier, later)]
+    key = hashlib.sha256(json.dumps(made_of).encode()).hexdigest()
+    with suppress(InputError):
+        stored = without_version(read_json(path), FORMAT_VERSION, str(path))
+        return parse(_Outcome, stored.get(key), str(path))
+    try:
+        with collected_cautions():  # Measuring has told them.
+            visits = [Visit(*read_result(folder, each, dataset), read_view(folder, each.case)) for each in (earlier, later)]
+    except InputError as error:
+        return _Outcome(cause=str(error).rstrip("."))
+    try:
+        outcome = _Outcome(compare(visits[0], visits[1], dataset))
+    except InputError as error:
+        outcome = _Outcome(cause=str(error))
+    except (ArithmeticError, LookupError, MemoryError, RuntimeError, ValueError) as error:
+        return _Outcome(cause=f"{type(error).__name__} was raised")
+    write_json(path, {"version": FORMAT_VERSION, **stored, key: asdict(outcome)})
+    return outcome
