@@ -1,6 +1,6 @@
 """The Python interface of nnUNetJoint_predict.
 
-segmenter = Segmenter("nnUNet_results/Dataset501_Glioma/nnUNetTrainerJSTABL__nnUNetPlans__3d_fullres")
+segmenter = Segmenter()
 record = segmenter.predict_case({"T1": "p07_t1.nii.gz", "FLAIR": "p07/flair"}, "out", "p07")
 records = segmenter.predict_folder("scans", "out")
 """
@@ -14,6 +14,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from nnunet_joint import starter
 from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.dataset.names import modality_named
 from nnunet_joint.dataset.nesting import regrouped
@@ -44,7 +45,7 @@ class Segmenter:
     """A trained joint model. Its weights are loaded once, when a case first needs them.
 
     Args:
-        model: The folder that holds plans.json and the folds.
+        model: The folder that holds plans.json and the folds. By default the starter model, which is for research use.
         device: "cpu", "cuda" or "mps". By default a CUDA device if there is one, else the CPU.
         folds: By default every numbered fold that is finished, or else the fold "all".
         fast: Trade a little accuracy for time, as `--fast` does.
@@ -54,7 +55,7 @@ class Segmenter:
 
     def __init__(
         self,
-        model: _Path,
+        model: _Path | None = None,
         *,
         device: str | None = None,
         folds: Sequence[int | str] | None = None,
@@ -66,7 +67,10 @@ class Segmenter:
         if not 0 <= min_lesion_ml < 10**6:
             raise InputError(f"The least volume of a lesion is {min_lesion_ml} ml. Give 0 or more.")
         self._min_lesion_ml = float(min_lesion_ml)
-        self._model, self._device = ModelFolder.at(Path(model), folds, checkpoint), device
+        self._model, self._device = (
+            ModelFolder.at(Path(starter.MODEL if model is None else model), folds, checkpoint),
+            device,
+        )
         self._fast, self._classes = fast, regrouped(self._model.dataset, grouping, str(self._model.path))
 
     @property

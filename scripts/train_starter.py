@@ -85,10 +85,26 @@ def main() -> None:
     fold = given.work / "nnUNet_results" / _NAME / f"{_TRAINER}__{_PLANS}__3d_fullres" / "fold_all"
     if not (fold / "checkpoint_final.pth").exists():
         epochs = math.ceil(given.steps / _EPOCH)
-        settings: dict[str, Any] = {"num_epochs": epochs, "num_iterations_per_epoch": math.ceil(given.steps / epochs), "seed": 0}
+        settings: dict[str, Any] = {
+            "num_epochs": epochs,
+            "num_iterations_per_epoch": math.ceil(given.steps / epochs),
+            "seed": 0,
+        }
         settings |= {"num_val_iterations_per_epoch": 2, "start_from": "starter" if given.further else None}
         workspace.run(
-            *("nnUNetv2_train", _ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c", "-device", given.device),
+            *(
+                "nnUNetv2_train",
+                _ID,
+                "3d_fullres",
+                "all",
+                "-tr",
+                _TRAINER,
+                "-p",
+                _PLANS,
+                "--c",
+                "-device",
+                given.device,
+            ),
             show=False,
             **{VARIABLE: json.dumps(settings)},
         )

@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("-i", type=Path, required=True, metavar="SCANS", help="a folder or zip archive of image files, BIDS or DICOM")
     add("-o", type=Path, required=True, metavar="RESULTS", help="for label maps, tables and report.html")
-    add("-m", type=Path, required=True, metavar="MODEL_FOLDER", help="holds plans.json and the folds")
+    add("-m", type=Path, metavar="MODEL_FOLDER", help="holds plans.json and the folds (default: the starter model)")
     add(
         "--dry-run",
         action="store_true",
@@ -88,7 +88,9 @@ def main() -> None:
     names = {record.case for record in records}
     for change in changes:
         if change.error or change.later in names:
-            print(printable(f"{change.subject}: {change.error or f'{change.earlier} and {change.later} are compared.'}"))
+            print(
+                printable(f"{change.subject}: {change.error or f'{change.earlier} and {change.later} are compared.'}")
+            )
     print(f"Wrote {arguments.o / 'report.html'}, with volumes.csv, lesions.csv and changes.csv beside it")
     lacking = [
         f"{record.case}: {flag.text}" for record in records for flag in record.flags if flag.kind == FAILED_EXTRA

@@ -66,7 +66,9 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Case],
         study={"version": FORMAT_VERSION, "study": key.study, "items": list(key.items), "landmarks": list(LANDMARKS)},
         landmarks=LANDMARKS,
         legend=legend_of(classes),
-        classes=classes_for_viewer({k: v for each in datasets.values() for k, v in each.joint.classes.items()}, classes),
+        classes=classes_for_viewer(
+            {k: v for each in datasets.values() for k, v in each.joint.classes.items()}, classes
+        ),
         pictures=pictures(),
     )
     write_json(folder / "key.json", {"version": FORMAT_VERSION, **asdict(key)})

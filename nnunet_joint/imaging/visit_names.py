@@ -12,7 +12,11 @@ def in_order(name: str) -> tuple[int, list[tuple[float, str]]]:
     """A key to sort by: baseline and pre come first, follow-ups last, and numbers and durations count by value."""
     text = re.sub(r"ses-", " ", name.casefold())
     phase = next(
-        (n for n, words in enumerate(_PHASES) if re.search(rf"(?<![a-z])(?:{words})(?:op\w*|up|rt|tx)?(?![a-z])", text)),
+        (
+            n
+            for n, words in enumerate(_PHASES)
+            if re.search(rf"(?<![a-z])(?:{words})(?:op\w*|up|rt|tx)?(?![a-z])", text)
+        ),
         2,
     )
     for pattern in (rf"(?P<unit>{_UNIT})s?[-_ ]?(?P<count>\d+)", rf"(?P<count>\d+)[-_ ]?(?P<unit>{_UNIT})s?"):

@@ -1,7 +1,7 @@
 """A scan that was found in a folder, before it is given to a case."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.imaging.cases import Whose
@@ -43,7 +43,7 @@ class Found:
     visit: str = ""
     fault: str | None = None
     note: str = ""
-    whose: Whose = Whose()
+    whose: Whose = field(default_factory=Whose)
 
     def unusable(self, why: str) -> "Found":
         return replace(self, kind=replace(self.kind, weighting=None, why_not=why))

@@ -41,7 +41,9 @@ _OWN_FILES = ("volumes.csv", "lesions.csv", "changes.csv", "report.html", "datas
 class Results:
     """One model's results in one folder."""
 
-    def __init__(self, folder: Path, model: ModelFolder, classes: Classes, fingerprint: str, min_lesion_ml: float) -> None:
+    def __init__(
+        self, folder: Path, model: ModelFolder, classes: Classes, fingerprint: str, min_lesion_ml: float
+    ) -> None:
         self.folder, self.model, self.classes, self.fingerprint = folder, model, classes, fingerprint
         self.min_lesion_ml = min_lesion_ml
         self.versions = {name: version(name) for name in ("nnunet-joint", "nnunetv2", "torch")}

@@ -26,7 +26,7 @@ def label_files(folder: Path, case: str) -> list[Path]:
 
 
 def voxel_digest(labels: np.ndarray) -> str:
-    return hashlib.sha256(np.asfortranarray(labels, np.uint16).T).hexdigest()
+    return hashlib.sha256(np.asfortranarray(labels, "<u2").T.data).hexdigest()
 
 
 def labels_record(file: Path, labels: np.ndarray, grid: Grid, predicted: str | None) -> LabelsRecord:
@@ -53,7 +53,9 @@ def read_result(folder: Path, record: Record, dataset: JointDataset) -> tuple[np
         raise InputError(f"{folder / record.labels.file} has changed. Run the command on that case's scans again.")
     grid = Grid(record.labels.shape, np.reshape(record.labels.affine, (4, 4)))
     with suppress(InputError):  # The model's own map has both forms of the scan's header.
-        if (own := read_grid(folder / f"{record.case}.nii.gz")).forms and np.allclose(own.affine, grid.affine, atol=1e-3):
+        if (own := read_grid(folder / f"{record.case}.nii.gz")).forms and np.allclose(
+            own.affine, grid.affine, atol=1e-3
+        ):
             grid = own
     return read_edited(label_files(folder, record.case)[0], grid, dataset), grid
 

@@ -107,7 +107,8 @@ def segment(
                 prediction = prediction.onto(scan, ready.preparation.turn)
         if keeps_labels:
             file, doubt = label_files(output, case.name)[0], started.uncertainty or 0
-            labels, predicted = read_edited(file, scan.grid, dataset), started.labels and started.labels.predicted
+            labels = read_edited(file, scan.grid, dataset)
+            predicted = started.labels.predicted if started.labels else None
             if predicted is None and not has_its_volumes(labels, scan.grid, started, dataset):
                 predicted = "unknown"
         else:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from os.path import commonprefix
+from itertools import takewhile
 from pathlib import Path
 
 from nnunet_joint.dataset.description import JointDataset
@@ -77,7 +77,8 @@ def subjects_of(records: Sequence[Record]) -> dict[str, list[Record]]:
         visits.sort(key=lambda record: in_order(record.order or record.visit or record.case))
         if len({record.person for record in visits}) == 1 and all(record.minute is not None for record in visits):
             visits.sort(key=lambda record: record.minute or 0)
-        start = commonprefix([record.case for record in visits]).rpartition("_")[0]
+        words = zip(*(record.case.split("_") for record in visits), strict=False)
+        start = "_".join(each[0] for each in takewhile(lambda each: len(set(each)) == 1, words))
         name = next((record.subject for record in visits if record.subject), start)
         result[name if name and name not in result else visits[0].case] = visits
     return dict(sorted(result.items()))
@@ -130,14 +131,18 @@ def _change(folder: Path, subject: str, earlier: Record, later: Record, dataset:
 
 def _outcome(folder: Path, earlier: Record, later: Record, dataset: JointDataset) -> _Outcome:
     path, stored = case_folder(folder, later.case) / "comparisons.json", {}
-    made_of = [[each.labels and each.labels.measured, [i.sha256 for i in each.inputs.values()]] for each in (earlier, later)]
+    made_of = [
+        [each.labels and each.labels.measured, [i.sha256 for i in each.inputs.values()]] for each in (earlier, later)
+    ]
     key = hashlib.sha256(json.dumps(made_of).encode()).hexdigest()
     with suppress(InputError):
         stored = without_version(read_json(path), FORMAT_VERSION, str(path))
         return parse(_Outcome, stored.get(key), str(path))
     try:
         with collected_cautions():  # Measuring has told them.
-            visits = [Visit(*read_result(folder, each, dataset), read_view(folder, each.case)) for each in (earlier, later)]
+            visits = [
+                Visit(*read_result(folder, each, dataset), read_view(folder, each.case)) for each in (earlier, later)
+            ]
     except InputError as error:
         return _Outcome(cause=str(error).rstrip("."))
     try:

@@ -84,7 +84,7 @@ def _lesions(records: Mapping[str, Record], changes: Sequence[Change], dataset: 
                 *(case, None if row.absent else lesion.number, lesion.kind, size * lesion.volume_ml),
                 *(round(size * lesion.diameter_mm, 1), lesion.side, "; ".join(lesion.structures), row.status),
                 *(size * lesion.parts_ml.get(name, 0) for name in parts),
-                *(change and change.earlier, " ".join(map(str, row.earlier)), row.before_ml, _edited(record)),
+                *(change.earlier if change else None, " ".join(map(str, row.earlier)), row.before_ml, _edited(record)),
             ]
 
 

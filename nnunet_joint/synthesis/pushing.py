@@ -29,7 +29,7 @@ def pushed_aside(
     slopes = np.stack(np.gradient(blur(mass.astype(np.float32), spacing_mm, sigma_mm), *spacing_mm))
     steepest = max(float(np.sqrt(np.square(slopes).sum(0).max())), 1e-9)
     slopes *= strength * sigma_mm / steepest * (2 * blur(brain.astype(np.float32), spacing_mm, _SKULL_MM) - 1).clip(0)
-    indices = list(np.indices(mass.shape, np.float32, sparse=True))
+    indices: list[np.ndarray] = list(np.indices(mass.shape, np.float32, sparse=True))
     axes = zip(indices, list(slopes), spacing_mm, mass.shape, strict=True)
     places = [(2 * (index + slope / step) + 1) / size - 1 for index, slope, step, size in axes]
     grid = torch.from_numpy(np.stack(places[::-1], -1).astype(np.float32))[None]

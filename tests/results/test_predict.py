@@ -31,7 +31,8 @@ def run(tmp_path_factory, tiny_cohort):
     t1, other_t1, _ = sorted(tiny_cohort.glob("patients/*_t1.nii.gz"))
     for path in tiny_cohort.glob("patients/1000_*"):
         shutil.copy(path, scans / path.name.replace("1000", "=1+1"))
-    for name in (f"{SCRIPT}_t1", "twins_t1", "twins_t1_again", "headless_dwi"):
+    for name in (f"{SCRIPT}_t1", "twins_t1", "twins_t1_again", "headless/dwi"):
+        (scans / name).parent.mkdir(exist_ok=True)
         shutil.copy(other_t1, scans / f"{name}.nii.gz")
     (scans / "cut_t1.nii.gz").write_bytes(t1.read_bytes()[:900])
     affine = nibabel.load(t1).affine
