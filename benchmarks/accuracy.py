@@ -31,7 +31,7 @@ from nnunet_joint.inference.model_folder import takes_any_modality
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json, write_json, written_atomically
-from nnunet_joint.trials.workspace import Workspace
+from nnunet_joint.trials.workspace import CPU_PLANS, Workspace
 
 DATASET_ID, PSEUDO_HEALTHY_ID, LABEL_MAPS_ID = 501, 502, 504
 SHORT_RUN = {"num_epochs": 10, "num_iterations_per_epoch": 100}
@@ -44,6 +44,7 @@ class Row:
     settings: Mapping[str, object] = field(default_factory=dict)
     variables: Mapping[str, str] = field(default_factory=dict)
     dataset_id: int = DATASET_ID
+    plans: str = CPU_PLANS
 
 
 ROWS = {
@@ -141,13 +142,15 @@ class Benchmark:
         variables = {**row.variables, "nnUNet_results": str(folder / "model")}
         settings = json.dumps({**SHORT_RUN, "seed": seed, **row.settings})
         start = time.monotonic()
-        self.workspace.train(row.dataset_id, row.trainer, device, **variables, **{VARIABLE: settings})
+        self.workspace.train(row.dataset_id, row.trainer, device, row.plans, **variables, **{VARIABLE: settings})
         minutes = (time.monotonic() - start) / 60
         scans, plans = self.scans, read_json(next(folder.glob("model/*/*/plans.json")))
         if "joint" in plans and not takes_any_modality(plans):
             lacking = [f"*-{subset}_*" for subset, kept in FEWER_MODALITIES.items() if "T1" not in kept]
             scans = shutil.copytree(scans, folder / "scans", ignore=shutil.ignore_patterns(*lacking))
-        self.workspace.predict(row.dataset_id, row.trainer, device, scans, folder / "predictions", **variables)
+        self.workspace.predict(
+            row.dataset_id, row.trainer, device, scans, folder / "predictions", row.plans, **variables
+        )
         self.workspace.run("nnUNetJoint_evaluate", "-i", folder / "predictions", "-r", self.raw / "labelsTs")
         write_json(folder / "result.json", {"minutes": minutes, "cores": usable_cores(), **self._score(folder)})
 

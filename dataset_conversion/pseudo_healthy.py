@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from dataset_conversion.raw import RawDataset
-from dataset_conversion.tissue_labellers import AtlasLabeller, FileLabeller
+from dataset_conversion.tissue_labellers import FileLabeller, Labeller
 from nnunet_joint.dataset.description import FILE_ENDING, Case, Source
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.pictures import draw_slices
@@ -54,7 +54,7 @@ def export_scans(raw: RawDataset, folder: Path, fill_limit_ml: float) -> Iterato
         yield Outcome(patient, "exported", result.method)
 
 
-def add_scans(raw: RawDataset, labeller: AtlasLabeller | FileLabeller, fill_limit_ml: float) -> Iterator[Outcome]:
+def add_scans(raw: RawDataset, labeller: Labeller, fill_limit_ml: float) -> Iterator[Outcome]:
     """Add the patients that have no pseudo-healthy scan yet. The user's labels replace a scan's earlier ones."""
     patients = find_patients(raw)
     source, pictures = _source(raw, patients), raw.folder / SOURCE / "pictures"

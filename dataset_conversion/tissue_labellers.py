@@ -1,4 +1,4 @@
-"""The two ways in which a pseudo-healthy scan gets its tissue labels."""
+"""The three ways in which a pseudo-healthy scan gets its tissue labels."""
 
 import random
 from collections.abc import Mapping
@@ -9,11 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from dataset_conversion.raw import RawDataset
+from nnunet_joint import starter
 from nnunet_joint.dataset.classes import FREESURFER_GROUPINGS
+from nnunet_joint.dataset.nesting import Nesting, regrouped
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.imaging.formats import ENDINGS, read_labels
 from nnunet_joint.imaging.grid import resample
 from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.inference.engine import Engine
+from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.synthesis.atlases import Atlas, label_by_atlases
 from nnunet_joint.synthesis.pseudo_healthy import Unsuitable
 
@@ -54,6 +58,40 @@ class AtlasLabeller:
         used = (0, channels.get("T2", channels.get("FLAIR", 0)))
         rows = label_by_atlases(replace(scan, images={channel: scan.images[channel] for channel in used}), self.atlases)
         return np.array([0, *self.tissues], np.min_scalar_type(max(self.tissues)))[rows]
+
+
+class StarterLabeller:
+    """Predicts the tissue with the starter model, from all the modalities that it knows."""
+
+    description = "the starter model"
+
+    def __init__(self, raw: RawDataset) -> None:
+        dataset, model = raw.dataset, ModelFolder.at(starter.MODEL, None, "checkpoint_final.pth")
+        grouping = "himmetoglu" if dataset.joint.grouping == "himmetoglu" else None
+        self.classes, self.own_channels = (
+            regrouped(model.dataset, grouping, "The starter model"),
+            model.dataset.channels,
+        )
+        own, nesting = self.classes.dataset, Nesting.of(dataset.joint.grouping, dataset.joint.regions)
+        self.channels, self.table = dataset.channels, [0] * (len(own.joint.classes) + 1)
+        tissues = [name for name in dataset.class_names if dataset.joint.classes[name] == "tissue"]
+        wholes = {name: nesting.within([name.removeprefix("other_")], own.class_names) for name in tissues}
+        if foreign := [name for name in tissues if not wholes[name]] or ({dataset.channels[0]} - {*own.channels}):
+            raise InputError(
+                f"{raw.description} has {min(foreign)}, which the starter model lacks. Leave --starter out."
+            )
+        for name in sorted(tissues, key=lambda name: -len(wholes[name])):
+            for member in wholes[name]:
+                self.table[own.labels[member]] = dataset.labels[name]
+        self.engine = Engine(model, None)
+
+    def __call__(self, name: str, scan: Scan) -> np.ndarray:
+        named = {self.channels[channel]: image for channel, image in scan.images.items()}
+        images = {self.own_channels.index(key): image for key, image in named.items() if key in self.own_channels}
+        prediction = self.engine.predict(replace(scan, images=images), name).summed(self.classes.table)
+        # The scan has no lesion, so the tissue beneath any that is predicted counts.
+        prediction.probabilities[list(self.classes.dataset.labels_of("lesion"))] = 0
+        return prediction.summed(self.table).labels()
 
 
 class FileLabeller:
@@ -108,3 +146,6 @@ class FileLabeller:
                 f"of which it covers {covered:.0%}. Label the scan that --export writes, in that scan's own space."
             )
         return aligned
+
+
+Labeller = AtlasLabeller | StarterLabeller | FileLabeller

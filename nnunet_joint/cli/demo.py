@@ -1,4 +1,4 @@
-"""nnUNetJoint_demo: the whole workflow on a simulated cohort."""
+"""nnUNetJoint_demo: the starter model on one head, and the whole workflow on a simulated cohort."""
 
 import argparse
 from pathlib import Path
@@ -8,7 +8,9 @@ from nnunet_joint.cli.console import command
 
 @command
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Run the whole workflow on a simulated cohort, printing each command.")
+    parser = argparse.ArgumentParser(
+        description="Label a head with the starter model, then train on a simulated cohort, printing each command."
+    )
     parser.add_argument("-o", type=Path, default=Path("demo"), metavar="DIR", help="a new folder (default: demo)")
     parser.add_argument("--steps", type=int, default=300, help="training steps (default: %(default)s)")
     parser.add_argument("-device", choices=("cpu", "cuda"), default="cpu", help="(default: %(default)s)")

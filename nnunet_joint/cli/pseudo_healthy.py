@@ -26,6 +26,7 @@ def main() -> None:
     labels.add_argument(
         "--atlases", type=count, default=7, metavar="N", help="controls to register to each scan (default: %(default)s)"
     )
+    labels.add_argument("--starter", action="store_true", help="label the scans with the starter model instead")
     labels.add_argument("--export", type=Path, metavar="DIR", help="only write the T1 scans, to label them yourself")
     labels.add_argument(
         "--labels",
@@ -39,7 +40,7 @@ def main() -> None:
 
     from dataset_conversion.pseudo_healthy import SOURCE, add_scans, export_scans, find_patients
     from dataset_conversion.raw import RawDataset
-    from dataset_conversion.tissue_labellers import AtlasLabeller, FileLabeller
+    from dataset_conversion.tissue_labellers import AtlasLabeller, FileLabeller, StarterLabeller
 
     raw = RawDataset(arguments.d)
     total = len(find_patients(raw))
@@ -48,7 +49,8 @@ def main() -> None:
     elif arguments.labels:
         work = add_scans(raw, FileLabeller(raw, arguments.labels[0], Path(arguments.labels[1])), arguments.fill_limit)
     else:
-        work = add_scans(raw, AtlasLabeller(raw, arguments.atlases), arguments.fill_limit)
+        labeller = StarterLabeller(raw) if arguments.starter else AtlasLabeller(raw, arguments.atlases)
+        work = add_scans(raw, labeller, arguments.fill_limit)
     outcomes = []
     try:
         for number, outcome in enumerate(work, 1):

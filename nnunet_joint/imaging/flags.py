@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnunet_joint.imaging.appearance import Appearance
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.imaging.scan import Scan, bounding_box
 from nnunet_joint.imaging.template import degrees_of
 
 NOTES = ("thick slices", "missing modalities")
@@ -22,6 +22,10 @@ _MOST_DEGREES = 60
 _GREY_OF_T1, _GREY_OF_T2 = 0.45, 0.25
 _FLUID_DARK, _FLUID_BRIGHT = 1.3, 0.9
 _LEAST_ENHANCEMENT = -0.1
+# Between its quartiles, a brain spans some 15 Hounsfield units, which is 1.5% of its distance from air.
+_LEAST_SPREAD = 0.03
+# The correlation of neighbouring voxels.
+_LEAST_SMOOTHNESS = 0.15
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ def geometry_flags(scan: Scan, appearance: Appearance | None, name: str) -> Iter
         yield Flag("incomplete brain", f"The brain runs over the edge of the {name}, so volumes are too small.")
     elif appearance and np.greater(appearance.flattest_side(), _FLATTEST_SIDE).all():
         yield Flag("incomplete brain", f"The brain is cut off inside the {name}, so volumes are too small.")
+    elif appearance and not appearance.fit.is_usable:
+        yield Flag("no brain", f"The {name} does not have the shape of a brain. Check what it shows.")
     if appearance and appearance.fit.is_sure and (degrees := degrees_of(appearance.fit.rotation)) > _MOST_DEGREES:
         yield Flag(
             "wrong orientation",
@@ -66,6 +72,22 @@ def contrast_flags(appearance: Appearance, channels: Sequence[str]) -> Iterator[
         yield Flag("wrong contrast", f"{text[0].upper()}{text[1:]}. Check which scan is which.")
     elif {"T1", "T1c"} <= present.keys() and appearance.enhancement(present["T1c"], present["T1"]) < _LEAST_ENHANCEMENT:
         yield Flag("swapped contrasts", "The T1 shows contrast agent, and the T1c less. Check which scan is which.")
+
+
+def likeness_flags(scan: Scan, whole: np.ndarray, name: str) -> Iterator[Flag]:
+    """Whether the lead, which was `whole` before any stripping, has the texture of an MRI."""
+    image, box = scan.images[scan.lead], bounding_box(scan.brain)
+    low, middle, high = np.percentile(whole[scan.brain][::7], (25, 50, 75))
+    if high - low < _LEAST_SPREAD * (middle - whole[::3, ::3, ::3].min()):
+        yield Flag(
+            "no brain", f"The {name} has hardly any contrast in the brain, as a CT has. Check that it is an MRI."
+        )
+        return
+    inside = np.moveaxis(scan.brain[box], axis := int(scan.grid.spacing_mm.argmin()), 0)
+    voxels, pairs = np.moveaxis(image[box], axis, 0), inside[1:] & inside[:-1]
+    first, second = voxels[1:][pairs][::7], voxels[:-1][pairs][::7]
+    if len(first) > 1 and np.var(first - second) > 2 * (1 - _LEAST_SMOOTHNESS) * np.var(first):
+        yield Flag("no brain", f"The {name} is noise: its voxels are unlike their neighbours. Check what it shows.")
 
 
 def _largest_cut_mm2(scan: Scan) -> float:

@@ -10,7 +10,7 @@ from nibabel.affines import from_matvec
 from nnunet_joint.dataset.description import Step
 from nnunet_joint.errors import collected_cautions
 from nnunet_joint.imaging.appearance import Appearance
-from nnunet_joint.imaging.flags import Flag, contrast_flags, geometry_flags
+from nnunet_joint.imaging.flags import Flag, contrast_flags, geometry_flags, likeness_flags
 from nnunet_joint.imaging.formats import Volume
 from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.harmonise import Harmonised, harmonise
@@ -84,6 +84,7 @@ def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: 
     shape = min(scan.images, key=lambda channel: (channels[channel] == "T2", channel))
     fit = None if "strip" not in steps and has_skull(scan.images[scan.lead], scan.grid) else fit_template(scan, shape)
     appearance = Appearance(scan, fit) if fit else None
+    flags += likeness_flags(scan, mended[scan.lead].voxels, channels[scan.lead])
     flags += geometry_flags(scan, appearance, channels[scan.lead])
     if appearance and appearance.fit.is_usable:
         flags += contrast_flags(appearance, channels)

@@ -92,9 +92,10 @@ def _unpacked(text: str, shape: tuple[int, ...]) -> np.ndarray:
 
 def _as_bytes(image: np.ndarray, brain: np.ndarray) -> np.ndarray:
     sample = image[brain][::11]
-    darkest, brightest = np.percentile(sample, (0.5, 99.9)) if sample.size else (0, 1)
-    darkest = min(float(darkest), 0)
-    scaled = (image - darkest) * (245 / max(float(brightest) - darkest, 1e-30))
+    darkest, middle, brightest = map(float, np.percentile(sample, (0.5, 50, 99.9))) if sample.size else (0, 0, 1)
+    darkest = min(darkest, 0)
+    # Tissue is no brighter than mid-grey, so that a visit with a bright lesion looks like one without.
+    scaled = (image - darkest) * (250 / max(brightest - darkest, 1.9 * (middle - darkest), 1e-30))
     return scaled.clip(0, 255).astype(np.uint8) * brain
 
 

@@ -62,12 +62,17 @@ def degrees_of(rotation: np.ndarray) -> float:
     return float(np.degrees(np.arccos(np.clip((np.trace(rotation) - 1) / 2, -1, 1))))
 
 
-@cache
-def template(kind: str) -> Volume:
-    """The brain's `t1`, or the share of `gm` or `wm` in it, at 2 mm. Importing nilearn itself would take seconds."""
+def fine_template(kind: str) -> Volume:
+    """The brain's `t1`, or the share of `gm` or `wm` in it, at 1 mm. Importing nilearn itself would take seconds."""
     package = find_spec("nilearn")
     assert package and package.origin
-    volume = read_volume(Path(package.origin).parent / _FILE.format(kind))
+    return read_volume(Path(package.origin).parent / _FILE.format(kind))
+
+
+@cache
+def template(kind: str) -> Volume:
+    """The same at 2 mm, from 0 to 1."""
+    volume = fine_template(kind)
     shape = np.array(volume.grid.shape) // 2
     halves = (volume.voxels[i::2, j::2, k::2][tuple(map(slice, shape))] for i, j, k in np.ndindex(2, 2, 2))
     voxels = np.sum(list(halves), axis=0)

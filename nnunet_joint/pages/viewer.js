@@ -146,10 +146,13 @@ class Viewer {
 
   draw() {
     for (const button of this.contrasts.children) button.ariaPressed = button.textContent === this.contrast;
-    for (const scan of this.scans) for (const {plane, canvas, caption} of scan.figures) {
+    for (const scan of this.scans) for (const figure of scan.figures) {
+      const {plane, canvas, caption} = figure;
       const contrast = scan.images.has(this.contrast) ? this.contrast : scan.images.keys().next().value, pen = canvas.getContext("2d");
-      pen.putImageData(this.slice(scan, scan.images.get(contrast), plane), 0, 0);
       const [corner, opposite] = [this.at(plane, 0, 0), this.at(plane, 1, 1)];
+      const state = [corner, contrast, this.opacity.value, this.brightness.value, this.hidesLabels].join();
+      if (figure.state !== state) Object.assign(figure, {state, picture: this.slice(scan, scan.images.get(contrast), plane)});
+      pen.putImageData(figure.picture, 0, 0);
       const [x, y] = [plane.across, plane.down].map(axis => PIXELS * (this.point[axis] - corner[axis]) / (opposite[axis] - corner[axis]));
       pen.fillStyle = "#7fd0ffaa";
       for (const start of [-PIXELS - 14, 14]) { pen.fillRect(x + start, y - 0.5, PIXELS, 1); pen.fillRect(x - 0.5, y + start, 1, PIXELS); }

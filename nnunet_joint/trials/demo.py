@@ -1,4 +1,4 @@
-"""The whole workflow on a simulated cohort."""
+"""The starter model on the MNI152 brain, and then the whole workflow on a simulated cohort."""
 
 import json
 import math
@@ -14,6 +14,7 @@ from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.nifti import stem
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.synthesis.cohort import write_cohort
+from nnunet_joint.synthesis.head import write_head
 from nnunet_joint.trials.workspace import Workspace
 
 _DATASET_ID = 999
@@ -21,8 +22,12 @@ _TRAINER = "nnUNetTrainerJSTABL"
 
 
 def run_demo(folder: Path, *, steps: int, device: str) -> None:
-    """Simulate, convert, plan, train, predict, evaluate and report in a new folder."""
+    """In a new folder, label one head. Then simulate, convert, plan, train, predict, evaluate and report."""
     workspace = Workspace.new(folder)
+    print(f"Giving the MNI152 brain a simulated tumour in {folder / 'head'}", flush=True)
+    write_head(folder / "head")
+    workspace.run("nnUNetJoint_predict", "-i", folder / "head", "-o", folder / "labelled", "-device", device, show=True)
+    print(f"\nOpen {folder / 'labelled' / 'report.html'}. What follows shows how to train a model of your own.\n")
     print(f"Simulating controls and patients in {folder / 'cohort'}", flush=True)
     sources: list[object] = []
     for flag, part, subjects, seed in (("--source", "train", 6, 1), ("--test-source", "test", 2, 2)):

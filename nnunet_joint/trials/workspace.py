@@ -12,6 +12,8 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.support.cores import usable_cores
 
+CPU_PLANS = "nnUNetJointCPUPlans"
+
 
 @dataclass(frozen=True)
 class Workspace:
@@ -65,14 +67,24 @@ class Workspace:
             *("-npfp", self.workers, "-np", self.workers),
         )
 
-    def train(self, dataset_id: int, trainer: str, device: str, **variables: str) -> None:
-        command = ("nnUNetv2_train", dataset_id, "3d_fullres", "all", "-tr", trainer, "-p", "nnUNetJointCPUPlans")
+    def train(self, dataset_id: int, trainer: str, device: str, plans: str = CPU_PLANS, /, **variables: str) -> None:
+        command = ("nnUNetv2_train", dataset_id, "3d_fullres", "all", "-tr", trainer, "-p", plans)
         self.run(*command, "-device", device, show=False, **variables)
 
-    def predict(self, dataset_id: int, trainer: str, device: str, scans: Path, output: Path, **variables: str) -> None:
+    def predict(
+        self,
+        dataset_id: int,
+        trainer: str,
+        device: str,
+        scans: Path,
+        output: Path,
+        plans: str = CPU_PLANS,
+        /,
+        **variables: str,
+    ) -> None:
         self.run(
             *("nnUNetv2_predict", "-i", scans, "-o", output, "-d", dataset_id, "-c", "3d_fullres", "-f", "all"),
-            *("-tr", trainer, "-p", "nnUNetJointCPUPlans", "-device", device, "-npp", 1, "-nps", 1),
+            *("-tr", trainer, "-p", plans, "-device", device, "-npp", 1, "-nps", 1),
             show=False,
             **variables,
         )

@@ -73,3 +73,17 @@ def test_freesurfer_subject_may_have_a_skull_or_no_scan(tmp_path, monkeypatch):
     dataset = convert(tmp_path / "out", freesurfer=tmp_path / "subjects")
     assert [case.painted for case in dataset.joint.cases.values()] == [False, True]
     np.testing.assert_array_equal(load(tmp_path / "out/imagesTr/freesurfer_a_0000.nii.gz"), head(30, 110, 70))
+
+
+def test_map_of_a_head_gives_the_outer_fluid_and_a_callosum_where_the_sides_meet(tmp_path):
+    voxels = np.full((30, 20, 20), 502, np.int16)
+    voxels[2:-2, 2:-2, 2:-2] = 24
+    voxels[5:12, 5:15, 5:15], voxels[18:25, 5:15, 5:15] = 2, 41
+    voxels[12:15, 8:12, 8:12], voxels[15:18, 8:12, 8:12] = 2, 41
+    save(tmp_path / "maps" / "a.nii.gz", voxels)
+    (tmp_path / "recipe.toml").write_text('grouping = "structures"\n[[source]]\nlayout = "label_maps"\npath = "maps"\n')
+    dataset = convert(tmp_path / "raw", tmp_path / "recipe.toml")
+    labels = load(next((tmp_path / "raw" / "labelsTr").iterdir()))
+    np.testing.assert_array_equal(labels == dataset.labels["extracerebral_fluid"], voxels == 24)
+    callosum = np.argwhere(labels == dataset.labels["corpus_callosum"])
+    assert (callosum.min(0).tolist(), callosum.max(0).tolist(), len(callosum)) == ([13, 8, 8], [16, 11, 11], 64)

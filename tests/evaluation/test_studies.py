@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.stats import rankdata
 from selenium.webdriver.support.wait import WebDriverWait
-from support import dataset_json, edit_json, read_csv, save
+from support import dataset_json, edit_json, read_csv, save, wait_for_pictures
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.comparison import holm
@@ -85,7 +85,8 @@ def test_ratings_are_blind_survive_a_reload_and_are_tallied_by_model(shell, stud
         click("[name=M1][value=tumour]")
         browser.refresh()
         assert len(browser.find_elements("css selector", "input:checked")) == 3
-        assert browser.execute_script("return Promise.all([...document.images].map(i => i.decode()))") == [None] * 6
+        wait_for_pictures(browser)
+        assert len(browser.find_elements("css selector", "#viewer canvas")) == 3
         click("#next")
     browser.find_element("id", "rater").send_keys("=R\t")
     click("#export")

@@ -6,11 +6,12 @@ import json
 import shutil
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import torch
 from released.make import TRAINERS, flags_of, signatures
-from support import CPU_PLANS, Shell, contents, load, read_csv
+from support import CPU_PLANS, Shell, contents, load, read_csv, save
 
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.methods.settings import Settings
@@ -60,12 +61,29 @@ def test_model_still_needs_its_t1_and_says_so(stored):
 
 
 @pytest.mark.parametrize("trainer", TRAINERS[-2:])
-def test_rerun_keeps_the_results_and_their_table(stored, trainer):
+def test_rerun_keeps_the_results_and_adds_the_new_measures(stored, trainer):
     folder = stored.root / "results" / trainer
     table, labels = read_csv(folder / "volumes.csv"), (folder / f"{CASE}.nii.gz").read_bytes()
     output = stored.run("nnUNetJoint_predict", "-i", "scans", "-o", folder, "-m", model(stored, trainer), *LATEST)
-    assert "done before" in output
-    assert (read_csv(folder / "volumes.csv"), (folder / f"{CASE}.nii.gz").read_bytes()) == (table, labels)
+    assert "with your edits" not in output
+    (now,) = read_csv(folder / "volumes.csv")
+    assert list(now)[: len(table[0])] == list(table[0])
+    changed = {key for key, value in table[0].items() if now[key] != value}
+    assert changed <= {"flags"}
+    assert (folder / f"{CASE}.nii.gz").read_bytes() == labels
+    assert float(now["intracranial_ml"]) > 0
+    assert (folder / "lesions.csv").exists()
+    assert "done before" in stored.run(
+        "nnUNetJoint_predict", "-i", "scans", "-o", folder, "-m", model(stored, trainer), *LATEST
+    )
+
+
+def test_edit_of_a_released_result_counts(stored):
+    path = stored.root / "results" / TRAINERS[-1] / f"{CASE}.nii.gz"
+    save(path, np.where(load(path) > 0, 1, 0).astype(np.uint8), nibabel.load(path).affine)
+    stored.run("nnUNetJoint_predict", "-i", "scans", "-o", path.parent, "-m", model(stored, TRAINERS[-1]), *LATEST)
+    (row,) = read_csv(path.with_name("volumes.csv"))
+    assert (row["edited"], row["white_matter_ml"], load(path).max()) == ("yes", "0", 1)
 
 
 def test_recipe_gives_its_dataset_again_which_can_be_planned(stored):

@@ -12,7 +12,7 @@ import torch
 from brains import brain, moved, with_skull
 from dicom_files import BIRTH_DATE, NAME, write_series
 from scipy import ndimage
-from support import CPU_PLANS, TRAINER, Shell, contents, edit_json, load, read_csv, save, sources
+from support import CPU_PLANS, TRAINER, Shell, contents, edit_json, load, read_csv, save, sources, wait_for_pictures
 
 SCRIPT = "<img src=x onerror=window.hacked=1><script>"
 GOOD = [SCRIPT, "=1+1", "ward"]
@@ -255,7 +255,7 @@ def test_report_in_a_browser(run, browser, tmp_path):
     browser.get(shutil.copy(run.output / "report.html", tmp_path / "alone.html").as_uri())
     assert "for research use" in texts("body")[0].lower()
     assert texts("#cohort a") == [*BROKEN, SCRIPT, "ward", "=1+1"]
-    assert "ends early" in texts(".shown")[0]
+    assert "ends early" in texts("#case")[0]
 
     column = texts("#cohort th").index("Oedema") + 1
     for reverse in (True, False):
@@ -265,11 +265,10 @@ def test_report_in_a_browser(run, browser, tmp_path):
         assert set(texts("#cohort a")[3:]) == set(BROKEN)
 
     browser.find_element("link text", SCRIPT).click()
-    assert texts(".shown h2") == [SCRIPT]
-    assert all(text in texts(".shown")[0] for text in ("No T1c, T2, FLAIR", "T1 7 mm", "Oedema", "the only T1"))
+    assert texts("#case h2") == [SCRIPT]
+    assert all(text in texts("#case")[0] for text in ("No T1c, T2, FLAIR", "T1 7 mm", "Oedema", "the only T1"))
     assert "thick slices" not in texts(".flag")
     assert "=1+1_seg.nii.gz" in texts("#unread")[0]
-    assert texts(".shown .slice span")[:6] == list("RLRLAP")
-    decode = "return Promise.all([...document.querySelectorAll('.shown img')].map(i => i.decode().then(() => i.width)))"
-    assert len([width for width in browser.execute_script(decode) if width]) == 12
+    wait_for_pictures(browser)
+    assert texts("#case .slice span") == list("RLRLAP")
     assert browser.execute_script("return window.hacked") is None

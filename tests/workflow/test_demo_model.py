@@ -1,17 +1,21 @@
 """A trained model under nnU-Net's own commands, installed from the wheel."""
 
+import io
 import json
 import math
 import re
 import shutil
+import zipfile
+from pathlib import Path
 
 import nibabel
 import numpy as np
 import pytest
+import torch
 from dicom_files import write_series
 from resaved import WAYS, resave
 from scipy.spatial.transform import Rotation
-from support import CPU_PLANS, TRAINER, Shell, edit_json, load, save
+from support import CPU_PLANS, TRAINER, Shell, edit_json, load, read_csv, save
 
 MODEL = f"Dataset999_Demo/{TRAINER}__{CPU_PLANS}__3d_fullres"
 CHOICE = ("-d", 999, "-c", "3d_fullres", "-f", "all", "-tr", TRAINER, "-p", CPU_PLANS)
@@ -66,6 +70,35 @@ def test_demo_runs_every_command_and_leaves_a_model_that_has_learnt(demo):
     assert (demo.root / f"{PATIENT}.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_starter_model_from_the_wheel_labels_the_demos_head_with_left_and_right_on_their_sides(demo):
+    image = nibabel.load(demo.root / "labelled" / "mni152.nii.gz")
+    names, labels = json.loads((demo.root / "labelled" / "dataset.json").read_text())["labels"], image.get_fdata()
+    for structure in ("cerebral_cortex", "cerebral_white_matter", "lateral_ventricle", "thalamus", "hippocampus"):
+        for side, sign in (("left", -1), ("right", 1)):
+            places = nibabel.affines.apply_affine(image.affine, np.argwhere(labels == names[f"{side}_{structure}"]))
+            assert np.mean(sign * places[:, 0] > 0) > 0.9
+    tumour = read_csv(demo.root / "labelled" / "lesions.csv")[0]
+    assert (tumour["kind"], tumour["side"]) == ("whole_tumour", "left")
+    assert 25 < float(tumour["volume_ml"]) < 80
+    assert min(float(tumour[f"{part}_ml"]) for part in ("necrosis", "oedema", "enhancing")) > 1
+    assert "left_cerebral_white_matter" in tumour["structures"]
+
+
+def test_wheel_holds_the_starter_models_weights_and_terms_and_no_scan_or_case(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        own = {
+            each.filename.partition("starter/")[2]: each for each in archive.infolist() if "/starter/" in each.filename
+        }
+        weights = torch.load(io.BytesIO(archive.read(own["model/fold_all/checkpoint_final.pth"])), weights_only=True)
+        metadata = archive.read(next(name for name in archive.namelist() if name.endswith("METADATA"))).decode()
+    assert {Path(name).suffix for name in own} == {".py", ".md", ".toml", ".json", ".pth"}
+    assert sum(each.file_size for each in own.values()) < 15e6
+    assert set(weights) == {"network_weights", "init_args", "trainer_name", "inference_allowed_mirroring_axes"}
+    assert not weights["init_args"]["dataset_json"]["joint"]["cases"]
+    assert re.search(r"License-Expression: .*Research-Use", metadata)
+    assert "License-File: nnunet_joint/starter/NOTICE.md" in metadata
+
+
 def test_demo_refuses_a_folder_in_use(demo):
     assert "is not an empty folder" in demo.refuses("nnUNetJoint_demo", "-o", demo.root)
 
@@ -93,7 +126,7 @@ def test_scan_saved_another_way_gives_the_same_labels(demo, variants, way):
     assert np.sum(labels != clean) <= 0.001 * np.count_nonzero(clean)
 
 
-def test_any_modality_but_the_t1_may_be_missing(demo, variants):
+def test_modalities_may_be_missing_or_blank(demo, variants):
     clean = clean_labels(demo)
     t1, t1_flair, blank = (load(variants / "out" / f"{name}.nii.gz") for name in ("t1", "t1_flair", "blank"))
     tissue = (clean > 0) & (clean < 7)
@@ -144,7 +177,7 @@ def test_bad_scans_are_all_listed_before_any_is_predicted(demo, tmp_path):
         shutil.copy(t1, tmp_path / f"{name}.nii.gz")
     (tmp_path / "cut_0000.nii.gz").write_bytes(t1.read_bytes()[:5000])
     message = Shell(demo.root).refuses(*PREDICT, "-i", tmp_path, "-o", tmp_path / "out")
-    assert "headless_0003.nii.gz has no file for channel 0" in message
+    assert "headless" not in message
     assert "cut_0000.nii.gz ends early" in message
     assert "extra_0004.nii.gz names a channel that the model lacks" in message
     assert not list((tmp_path / "out").glob("*.nii.gz"))

@@ -1,0 +1,93 @@
+"""The starter model under nnU-Net's own command, as a start for training, and on scans that show no brain."""
+
+import json
+import shutil
+
+import numpy as np
+import torch
+from brains import brain, with_skull
+from scipy import ndimage
+from support import TRAINER, edit_json, load, read_csv, save, sources
+
+from nnunet_joint import starter
+
+PLANS = "nnUNetJointStarterPlans"
+
+
+def test_stock_command_gives_the_same_labels_from_a_flair_alone_and_another_version_is_refused(shell):
+    images, affine = brain(3)
+    save(shell.root / "in" / "p_0003.nii.gz", images["FLAIR"], affine)
+    stock = ("-m", starter.MODEL, "-f", "all", "-device", "cpu", "-npp", 1, "-nps", 1)
+    shell.run("nnUNetv2_predict_from_modelfolder", "-i", "in", "-o", "stock", *stock)
+    shell.run("nnUNetJoint_predict", "-i", "in", "-o", "ours")
+    ours, theirs = (load(shell.root / folder / "p.nii.gz") for folder in ("ours", "stock"))
+    assert np.mean((ours == theirs)[images["T1"] > 0]) > 0.995
+    assert len(np.unique(ours)) > 25
+    other = shutil.copytree(starter.MODEL, shell.root / "other")
+    edit_json(other / "plans.json", lambda plans: plans["joint"].update(num_epochs=1))
+    assert "results of another model" in shell.refuses("nnUNetJoint_predict", "-i", "in", "-o", "ours", "-m", other)
+
+
+def test_knee_ct_and_noise_are_refused_or_flagged(shell):
+    (images, affine), rng = brain(3), np.random.default_rng(0)
+    t1, (x, y, z) = images["T1"], np.indices(images["T1"].shape) - 32
+    bones = (np.hypot(x, y) < 8) & (abs(z) > 2)
+    knee = (np.hypot(x, y) < 20) * (400 + 500 * bones + 400 * ndimage.gaussian_filter(rng.normal(size=t1.shape), 1.5))
+    layers = ndimage.distance_transform_edt(t1 == 0)
+    ct = np.select(
+        [layers == 0, layers < 3, layers < 5], [np.interp(t1, [250, 700, 1000], [5, 40, 28]), 1200, 30], -1000
+    )
+    scans = {"knee": knee, "ct": ct + rng.normal(0, 3, t1.shape), "noise": rng.uniform(1, 99, t1.shape)}
+    scans |= {"shaped": rng.uniform(1, 99, t1.shape) * (t1 > 0), "brain": with_skull(t1, 3)}
+    for name, voxels in scans.items():
+        save(shell.root / "in" / f"{name}_t1.nii.gz", voxels.astype(np.float32), affine)
+    with shell.start("nnUNetJoint_predict", "-i", "in", "-o", "out", "--fast") as process:
+        process.communicate()
+    rows = read_csv(shell.root / "out" / "volumes.csv")
+    assert [row["case"] for row in rows if not row["error"] and "no brain" not in row["flags"]] == ["brain"]
+
+
+def test_one_planner_fine_tunes_it_on_other_channels_and_classes(shell, tiny_cohort):
+    (shell.root / "recipe.toml").write_text(f"""
+channels = ["T1", "PD", "FLAIR"]
+[[source]]
+layout = "neuromorphometrics"
+path = '{tiny_cohort / "controls"}'
+[[source]]
+path = '{tiny_cohort / "patients"}'
+files = {{ T1 = "{{subject}}_t1", PD = "{{subject}}_t2", FLAIR = "{{subject}}_flair", labels = "{{subject}}_seg" }}
+labels = {{ oedema = 2, infarct = [1, 4] }}
+""")
+    shell.run("nnUNetJoint_convert", "-d", 1, "--recipe", "recipe.toml")
+    plan = ("-pl", "JointPlannerStarter", "-overwrite_target_spacing", 7, 7, 7, "-npfp", 1, "-np", 1)
+    shell.run("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "3d_fullres", *plan)
+    settings = {"num_epochs": 1, "num_iterations_per_epoch": 1, "initial_lr": 0, "pseudo_labels_at": []}
+    shell.run("nnUNetv2_train", 1, "3d_fullres", 0, "-tr", TRAINER, "-p", PLANS, "-device", "cpu", settings=settings)
+    (model,) = shell.folder("results").glob("*/*")
+    ours, theirs = (
+        torch.load(path, weights_only=False)["network_weights"]
+        for path in (model / "fold_0" / "checkpoint_final.pth", starter.WEIGHTS)
+    )
+    new, old = (json.loads((folder / "dataset.json").read_text())["labels"] for folder in (model, starter.MODEL))
+    first, head = "encoder.stages.0.0.convs.0.conv.weight", "decoder.seg_layers.2.weight"
+    close = {"atol": 1e-3, "rtol": 0, "check_dtype": False}
+    torch.testing.assert_close(ours[first][:, [0, 2]], theirs[first][:, [0, 3]], **close)
+    torch.testing.assert_close(ours[head][new["oedema"]], theirs[head][old["oedema"]], **close)
+    parts = [value for name, value in old.items() if "cerebellar" in name]
+    torch.testing.assert_close(ours[head][new["cerebellum"]], theirs[head][parts].mean(0), **close)
+    assert all(ours[key].float().equal(theirs[key].float()) for key in theirs if key.startswith("decoder.stages"))
+
+
+def test_it_labels_pseudo_healthy_scans(shell, tiny_cohort):
+    (images, affine), patient = brain(3), shell.root / "patients"
+    lesion = np.zeros(images["T1"].shape, np.uint8)
+    lesion[38:41, 36:39, 40:43] = 2
+    for name, voxels in (*zip(("t1", "t1ce", "t2", "flair"), images.values(), strict=True), ("seg", lesion)):
+        save(patient / f"p_{name}.nii.gz", voxels, affine)
+    shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort)[:3], "--source", "brats2018", patient)
+    shell.run("nnUNetJoint_pseudo_healthy", "-d", 1, "--starter")
+    (raw,) = shell.folder("raw").iterdir()
+    labels = load(raw / "labelsTr" / "pseudo_healthy_brats2018_p.nii.gz")
+    assert set(np.unique(labels)) == set(range(7))
+    assert np.mean(labels[images["T1"] > 960] == 2) > 0.8
+    assert "the starter model" in (raw / "dataset.json").read_text()
