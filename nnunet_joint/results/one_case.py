@@ -115,15 +115,15 @@ def segment(
             assert prediction
             file, labels, predicted = output / f"{case.name}.nii.gz", prediction.labels(), None
             doubt = float(prediction.uncertainty()[scan.brain].mean())
-            write_image(file, labels, scan.grid)
     record = measured(started, labels, scan, dataset)
-    record = replace(record, labels=labels_record(file, labels, scan.grid, predicted))
     write_view(output, case.name, Snapshot.of(scan, labels, channels))
     writers = {_SEG: lambda path: _write_segmentation(path, labels, lead, dataset)}
     if (result := prediction) is not None:
         writers["probabilities.nii.gz"] = lambda path: write_image(path, _probabilities(result), scan.grid)
         writers["uncertainty.nii.gz"] = lambda path: write_image(path, result.uncertainty(), scan.grid)
     failures = [_failure_of(writers[name], folder / name) for name in wanted]
+    if not keeps_labels:  # Last, as a label map that a kill leaves without its record may be taken for a user's.
+        write_image(file, labels, scan.grid)
     flags = (
         *ready.flags,
         *result_flags(record.volumes_ml, doubt, scan, dataset),
@@ -135,6 +135,7 @@ def segment(
     return replace(
         record,
         error=None,
+        labels=labels_record(file, labels, scan.grid, predicted),
         inputs=ready.inputs,
         modalities=tuple(channels[channel] for channel in sorted(scan.images)),
         lead=channels[scan.lead],

@@ -195,7 +195,7 @@ def test_viewer_goes_to_a_lesion_in_both_visits_and_follows_keys_and_pointer(run
     assert len(page.all("svg.bars")) >= 7
     assert not page.all("#x")
     browser.find_element("xpath", "//tr[td/span[@class='grown']]//button").send_keys(Keys.ENTER)
-    assert page.texts(".readout") == ["White matter lesion"]
+    assert page.texts(".readout") == ["white matter lesion"]
     page.all("[name=opacity]")[0].send_keys(Keys.END)
     # That lesion lies to the left and behind: on the right of an axial picture, and low in it.
     earlier, later = (np.argwhere((page.pixels(index)[230:, 200:] == (255, 106, 0)).all(-1)) for index in (0, 3))
@@ -213,7 +213,7 @@ def test_viewer_goes_to_a_lesion_in_both_visits_and_follows_keys_and_pointer(run
     assert page.texts("[aria-pressed=true]") == ["T1"]
     assert np.abs(page.pixels(3) - flair).mean() > 3
     ActionChains(browser).move_to_element_with_offset(axial, -axial.size["width"] // 2 + 3, 0).perform()
-    assert page.texts(".readout") == ["No label"]
+    assert page.texts(".readout") == ["no label"]
     printed = base64.b64decode(browser.print_page())
     assert len(re.findall(rb"/Type\s*/Page\b", printed)) == 1
 

@@ -17,8 +17,12 @@ PLANS = "nnUNetJointStarterPlans"
 def test_stock_command_gives_the_same_labels_from_a_flair_alone_and_another_version_is_refused(shell):
     images, affine = brain(3)
     save(shell.root / "in" / "p_0003.nii.gz", images["FLAIR"], affine)
-    stock = ("-m", starter.MODEL, "-f", "all", "-device", "cpu", "-npp", 1, "-nps", 1)
-    shell.run("nnUNetv2_predict_from_modelfolder", "-i", "in", "-o", "stock", *stock)
+    (link := shell.folder("results") / "Dataset900_Starter" / f"{TRAINER}__nnUNetPlans__3d_fullres").parent.mkdir(
+        parents=True
+    )
+    link.symlink_to(starter.MODEL)
+    stock = ("-d", 900, "-c", "3d_fullres", "-tr", TRAINER, "-f", "all", "-device", "cpu", "-npp", 1, "-nps", 1)
+    shell.run("nnUNetv2_predict", "-i", "in", "-o", "stock", *stock)
     shell.run("nnUNetJoint_predict", "-i", "in", "-o", "ours")
     ours, theirs = (load(shell.root / folder / "p.nii.gz") for folder in ("ours", "stock"))
     assert np.mean((ours == theirs)[images["T1"] > 0]) > 0.995
@@ -38,13 +42,16 @@ def test_knee_ct_and_noise_are_refused_or_flagged(shell):
         [layers == 0, layers < 3, layers < 5], [np.interp(t1, [250, 700, 1000], [5, 40, 28]), 1200, 30], -1000
     )
     scans = {"knee": knee, "ct": ct + rng.normal(0, 3, t1.shape), "noise": rng.uniform(1, 99, t1.shape)}
-    scans |= {"shaped": rng.uniform(1, 99, t1.shape) * (t1 > 0), "brain": with_skull(t1, 3)}
+    scans |= {"shaped": rng.uniform(1, 99, t1.shape) * (t1 > 0), "sound": with_skull(t1, 3)}
     for name, voxels in scans.items():
         save(shell.root / "in" / f"{name}_t1.nii.gz", voxels.astype(np.float32), affine)
     with shell.start("nnUNetJoint_predict", "-i", "in", "-o", "out", "--fast") as process:
         process.communicate()
     rows = read_csv(shell.root / "out" / "volumes.csv")
-    assert [row["case"] for row in rows if not row["error"] and "no brain" not in row["flags"]] == ["brain"]
+    flags = {row["case"]: row["flags"] for row in rows if not row["error"]}
+    assert [case for case, own in flags.items() if "no brain" not in own and "implausible" not in own] == ["sound"]
+    assert "no brain" in flags["ct"]
+    assert "no brain" in flags["shaped"]
 
 
 def test_one_planner_fine_tunes_it_on_other_channels_and_classes(shell, tiny_cohort):
@@ -87,7 +94,7 @@ def test_it_labels_pseudo_healthy_scans(shell, tiny_cohort):
     shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort)[:3], "--source", "brats2018", patient)
     shell.run("nnUNetJoint_pseudo_healthy", "-d", 1, "--starter")
     (raw,) = shell.folder("raw").iterdir()
-    labels = load(raw / "labelsTr" / "pseudo_healthy_brats2018_p.nii.gz")
+    labels = load(next(raw.glob("pseudo_healthy/**/pseudo_healthy_brats2018_p.nii.gz")))
     assert set(np.unique(labels)) == set(range(7))
     assert np.mean(labels[images["T1"] > 960] == 2) > 0.8
     assert "the starter model" in (raw / "dataset.json").read_text()
