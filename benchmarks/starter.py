@@ -10,6 +10,7 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from accuracy import DATASET_ID, Benchmark, Row, markdown
@@ -31,7 +32,7 @@ from nnunet_joint.trials.workspace import Workspace
 _TISSUES, _TUMOUR, _WHITE_MATTER_LESION = range(1, 7), (7, 8, 9), 10
 _MOST_FALSE_ML = 0.5
 # Neuromorphometrics' values, the left before the right. It has no corpus callosum, choroid plexus or outer fluid.
-_STRUCTURES = {
+_STRUCTURES: dict[str, tuple[Any, Any]] = {
     "cerebral_white_matter": (45, 44),
     "cerebral_cortex": (range(101, 208, 2), range(100, 207, 2)),
     "lateral_ventricle": (52, 51),

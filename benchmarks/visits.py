@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import cc3d
@@ -136,9 +137,9 @@ class Visits:
         """Processor time of the measures, the view and the comparison, against all else in a case."""
         spent = [0.0]
 
-        def timed(function: object) -> object:
+        def timed(function: Any) -> Any:
             def wrapper(*arguments: object) -> object:
-                start, result = time.process_time(), function(*arguments)  # type: ignore[operator]
+                start, result = time.process_time(), function(*arguments)
                 spent[0] += time.process_time() - start
                 return result
 

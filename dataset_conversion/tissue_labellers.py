@@ -67,7 +67,7 @@ class StarterLabeller:
 
     def __init__(self, raw: RawDataset) -> None:
         dataset, model = raw.dataset, ModelFolder.at(starter.MODEL, None, "checkpoint_final.pth")
-        grouping = "himmetoglu" if dataset.joint.grouping == "himmetoglu" else None
+        grouping = dataset.joint.grouping if dataset.joint.grouping == "himmetoglu" else None
         self.classes, self.own_channels = (
             regrouped(model.dataset, grouping, "The starter model"),
             model.dataset.channels,
@@ -90,8 +90,8 @@ class StarterLabeller:
         images = {self.own_channels.index(key): image for key, image in named.items() if key in self.own_channels}
         prediction = self.engine.predict(replace(scan, images=images), name).summed(self.classes.table)
         # The scan has no lesion, so the tissue beneath any that is predicted counts.
-        prediction.probabilities[list(self.classes.dataset.labels_of("lesion"))] = 0
-        return prediction.summed(self.table).labels()
+        lesions = self.classes.dataset.labels_of("lesion")
+        return prediction.summed([None if own in lesions else new for own, new in enumerate(self.table)]).labels()
 
 
 class FileLabeller:

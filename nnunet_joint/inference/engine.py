@@ -1,9 +1,8 @@
 """Runs a model on a scan that is in memory."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from torch import Tensor
 
 from nnunet_joint.backends import prepare_for
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.scan import Scan
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.inference.prediction import Prediction, Slabs
 from nnunet_joint.inference.preprocessor import JointPreprocessor
 from nnunet_joint.inference.resampling import FastResampling
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
@@ -27,58 +26,7 @@ from nnunet_joint.support.current_case import NAME
 _LARGE_TILE = 10**6
 # Each thread can afford the memory for a pass of its own.
 _SMALL_TILE = 2**17
-
-
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """`probabilities` are (class, *space) inside the scan's `canonical_box`. The methods give maps on its own grid."""
-
-    scan: Scan
-    probabilities: np.ndarray
-
-    @cached_property
-    def _likeliest(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its label and its probability. Class by class, which is many times faster than `argmax` across them."""
-        highest = self.probabilities[0].copy("K")
-        labels = np.zeros_like(highest, np.min_scalar_type(len(self.probabilities) - 1))
-        for label, probability in enumerate(self.probabilities[1:], 1):
-            np.copyto(labels, label, where=probability > highest)
-            np.maximum(highest, probability, out=highest)
-        return labels, highest
-
-    def labels(self) -> np.ndarray:
-        return self.on_grid(self._likeliest[0])
-
-    def uncertainty(self) -> np.ndarray:
-        """The probability that a voxel's label is wrong, in the model's own view."""
-        return self.on_grid(1 - self._likeliest[1])
-
-    def probability(self, label: int) -> np.ndarray:
-        return self.on_grid(self.probabilities[label], outside=float(label == 0))
-
-    def summed(self, table: Sequence[int]) -> "Prediction":
-        """For coarser classes. The `table` has each class's new label."""
-        if list(table) == list(range(len(table))):
-            return self
-        probabilities = np.zeros_like(self.probabilities[: max(table) + 1])
-        for label, probability in zip(table, self.probabilities, strict=True):
-            probabilities[label] += probability
-        return Prediction(self.scan, probabilities)
-
-    def onto(self, scan: Scan, matrix: np.ndarray) -> "Prediction":
-        """For another scan of the head. The `matrix` leads from this one's millimetres to its."""
-        own, target = self.scan.box_grid, scan.box_grid
-        own = Grid(own.shape, matrix @ own.affine)
-        probabilities = np.stack([resample(each, own, target) for each in self.probabilities])
-        probabilities[0] += (1 - probabilities.sum(0)).clip(0)
-        return Prediction(scan, probabilities)
-
-    def on_grid(self, boxed: np.ndarray, outside: float = 0) -> np.ndarray:
-        grid = self.scan.grid
-        whole = np.empty(grid.shape, boxed.dtype, order="F")
-        grid.to_canonical(whole)[self.scan.canonical_box] = boxed
-        whole[~self.scan.brain] = outside
-        return whole
+_SLAB_VALUES = 2**23
 
 
 class Engine:
@@ -116,8 +64,17 @@ class Engine:
         spacing_mm = [scan.grid.canonical_spacing_mm[axis] for axis in plans.transpose_forward]
         planned_mm = [spacing_mm[0], *configuration.spacing][-3:]
         resize = FastResampling(configuration).resampling_fn_probabilities
-        probabilities = _softmax_(torch.as_tensor(resize(logits, shape, planned_mm, spacing_mm))).numpy()
-        return Prediction(scan, probabilities.transpose(0, *(1 + axis for axis in plans.transpose_backward)))
+        # Interpolation is separable, so the first axis can go first.
+        logits = np.asarray(resize(logits, [shape[0], *logits.shape[2:]], planned_mm, spacing_mm))
+        step, back = max(1, _SLAB_VALUES // (self.classes * shape[1] * shape[2])), plans.transpose_backward
+
+        def slabs() -> Slabs:
+            for start in range(0, shape[0], step):
+                part, place = logits[:, start : start + step], (slice(start, start + step), slice(None), slice(None))
+                slab = torch.as_tensor(resize(part, [part.shape[1], *shape[1:]], planned_mm, spacing_mm)).softmax(0)
+                yield tuple(place[axis] for axis in back), slab.numpy().transpose(0, *(1 + axis for axis in back))
+
+        return Prediction(scan, self.classes, slabs)
 
     def preprocess(self, scan: Scan) -> Tensor:
         grid, box, model = scan.grid, scan.canonical_box, self.model
@@ -151,13 +108,6 @@ class Engine:
     def _forward(self, tile: Tensor) -> Tensor:
         with hardware.autocast(self.precision, self.device):
             return self.model.network(tile.to(self.device))
-
-
-@torch.inference_mode()
-def _softmax_(logits: Tensor) -> Tensor:
-    """Over the first axis, in place."""
-    logits.sub_(logits.amax(0)).exp_()
-    return logits.div_(logits.sum(0))
 
 
 def find_device(name: str | None) -> torch.device:

@@ -1,7 +1,7 @@
 """nnU-Net's default resampling as three small matrix products, which is many times faster than its splines in 3D."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,7 @@ def _resized(data: np.ndarray, shape: Sequence[int], order: int) -> np.ndarray:
     return result
 
 
+@lru_cache(32)
 def _weights(old: int, new: int, order: int) -> torch.Tensor:
     """(new, old): what SciPy's interpolation makes of each single voxel."""
     columns = [ndimage.zoom(one, new / old, order=order, mode="nearest", grid_mode=True) for one in np.eye(old)]

@@ -19,6 +19,7 @@ from nnunet_joint.imaging.preparation import Preparation, prepare_scan
 from nnunet_joint.imaging.scan import Scan, require_first
 from nnunet_joint.imaging.snapshot import Snapshot
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.inference.prediction import Prediction
 from nnunet_joint.results.corrections import has_its_volumes, label_files, labels_record, read_edited
 from nnunet_joint.results.flags import result_flags
 from nnunet_joint.results.measures import measured
@@ -26,7 +27,7 @@ from nnunet_joint.results.records import InputRecord, Record, case_folder
 from nnunet_joint.results.views import write_view
 
 if TYPE_CHECKING:
-    from nnunet_joint.inference.engine import Engine, Prediction
+    from nnunet_joint.inference.engine import Engine
 
 FAILED_EXTRA = "failed extra"
 
@@ -165,9 +166,9 @@ def _write_segmentation(path: Path, labels: np.ndarray, source: Input, dataset: 
     write_segmentation(path, labels, source, dataset)
 
 
-def _probabilities(prediction: "Prediction") -> np.ndarray:
+def _probabilities(prediction: Prediction) -> np.ndarray:
     """(*space, class)."""
-    result = np.empty((*prediction.scan.grid.shape, len(prediction.probabilities)), np.float32, order="F")
+    result = np.empty((*prediction.scan.grid.shape, prediction.classes), np.float32, order="F")
     for label in range(result.shape[-1]):
         result[..., label] = prediction.probability(label)
     return result

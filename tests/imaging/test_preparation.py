@@ -13,7 +13,7 @@ from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.preparation import prepare_scan
 from nnunet_joint.imaging.registration import register
 from nnunet_joint.imaging.repair import repairs
-from nnunet_joint.inference.engine import Prediction
+from nnunet_joint.inference.prediction import Prediction
 
 CHANNELS = ("T1", "T1c", "T2", "FLAIR")
 IMAGES, AFFINE = brain(3)
@@ -130,7 +130,9 @@ def test_tilted_head_is_straightened_and_its_labels_return_to_its_grid(header_kn
     white = upright.grid.to_canonical(upright.images[0] > 850)[upright.canonical_box].astype(np.float32)
     assert (
         dice(
-            Prediction(upright, np.stack([1 - white, white])).onto(result.scan, result.turn).labels() > 0, tilted > 850
+            Prediction(upright, 2, lambda: [((), np.stack([1 - white, white]))]).onto(result.scan, result.turn).labels()
+            > 0,
+            tilted > 850,
         )
         > 0.9
     )

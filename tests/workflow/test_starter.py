@@ -10,6 +10,10 @@ from scipy import ndimage
 from support import TRAINER, edit_json, load, read_csv, save, sources
 
 from nnunet_joint import starter
+from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.inference import engine
+from nnunet_joint.inference.model_folder import ModelFolder
 
 PLANS = "nnUNetJointStarterPlans"
 
@@ -98,3 +102,16 @@ def test_it_labels_pseudo_healthy_scans(shell, tiny_cohort):
     assert set(np.unique(labels)) == set(range(7))
     assert np.mean(labels[images["T1"] > 960] == 2) > 0.8
     assert "the starter model" in (raw / "dataset.json").read_text()
+
+
+@pytest.mark.parametrize("spacing", [(3, 3, 3), (1.5, 1.5, 6)])
+def test_slabs_give_the_probabilities_of_the_whole(spacing, monkeypatch):
+    t1 = ndimage.zoom(brain(3)[0]["T1"][20:44, 25:50, 25:50], np.divide(3, spacing), order=1) + 1
+    scan = Scan({0: t1}, t1 > 0, Grid(t1.shape, np.diag([*spacing, 1.0])))
+    running = engine.Engine(ModelFolder.at(starter.MODEL, None, "checkpoint_final.pth"), "cpu", fast=True)
+    logits = running.logits(running.preprocess(scan))[None]
+    expected = torch.nn.functional.interpolate(logits, t1.shape[::-1], mode="trilinear")[0].softmax(0)
+    monkeypatch.setattr(engine, "_SLAB_VALUES", 10**5)
+    prediction = running.predict(scan, "case")
+    assert len(list(prediction.slabs())) > 3
+    np.testing.assert_allclose(prediction.probabilities, expected, atol=1e-4)

@@ -1,0 +1,82 @@
+"""A model's probabilities on a scan, and the maps that follow from them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nnunet_joint.imaging.grid import Grid, resample
+from nnunet_joint.imaging.scan import Scan
+
+Slabs = Iterator[tuple[tuple[slice, ...], np.ndarray]]
+"""Parts of a scan's `canonical_box`, each with its probabilities as (class, *space)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """It comes in `slabs`, as 40 classes of a fine scan would fill gigabytes. Maps are on the scan's own grid."""
+
+    scan: Scan
+    classes: int
+    slabs: Callable[[], Slabs]
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        """(class, *space), inside the scan's `canonical_box`."""
+        whole = np.empty((self.classes, *self.scan.box_grid.shape), np.float32)
+        for place, slab in self.slabs():
+            whole[(slice(None), *place)] = slab
+        return whole
+
+    @cached_property
+    def _likeliest(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its label and its probability. Class by class, which is many times faster than `argmax` across them."""
+        highest = np.zeros(self.scan.box_grid.shape, np.float32)
+        labels = np.zeros_like(highest, np.min_scalar_type(self.classes - 1))
+        for place, slab in self.slabs():
+            for label, probability in enumerate(slab):
+                np.copyto(labels[place], label, where=probability > highest[place])
+                np.maximum(highest[place], probability, out=highest[place])
+        return labels, highest
+
+    def labels(self) -> np.ndarray:
+        return self.on_grid(self._likeliest[0])
+
+    def uncertainty(self) -> np.ndarray:
+        """The probability that a voxel's label is wrong, in the model's own view."""
+        return self.on_grid(1 - self._likeliest[1])
+
+    def probability(self, label: int) -> np.ndarray:
+        return self.on_grid(self.probabilities[label], outside=float(label == 0))
+
+    def summed(self, table: Sequence[int | None]) -> "Prediction":
+        """For coarser classes. The `table` has each class's new label, or None to leave it out."""
+        if list(table) == list(range(len(table))):
+            return self
+        classes = 1 + max(filter(None, table), default=0)
+
+        def slabs() -> Slabs:
+            for place, slab in self.slabs():
+                sums = np.zeros_like(slab[:1]).repeat(classes, 0)
+                for label, probability in zip(table, slab, strict=True):
+                    if label is not None:
+                        sums[label] += probability
+                yield place, sums
+
+        return Prediction(self.scan, classes, slabs)
+
+    def onto(self, scan: Scan, matrix: np.ndarray) -> "Prediction":
+        """For another scan of the head. The `matrix` leads from this one's millimetres to its."""
+        own, target = self.scan.box_grid, scan.box_grid
+        own = Grid(own.shape, matrix @ own.affine)
+        probabilities = np.stack([resample(each, own, target) for each in self.probabilities])
+        probabilities[0] += (1 - probabilities.sum(0)).clip(0)
+        return Prediction(scan, self.classes, lambda: iter([((), probabilities)]))
+
+    def on_grid(self, boxed: np.ndarray, outside: float = 0) -> np.ndarray:
+        grid = self.scan.grid
+        whole = np.empty(grid.shape, boxed.dtype, order="F")
+        grid.to_canonical(whole)[self.scan.canonical_box] = boxed
+        whole[~self.scan.brain] = outside
+        return whole
