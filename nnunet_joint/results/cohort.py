@@ -18,7 +18,7 @@ from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.formats import without_ending
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.results.colour_tables import write_colour_tables
-from nnunet_joint.results.corrections import is_as_measured, label_files, make_way
+from nnunet_joint.results.corrections import is_as_measured, label_files, make_way, still_kept
 from nnunet_joint.results.one_case import Extras, Prepared, recorded_inputs, segment
 from nnunet_joint.results.records import Choice, Record, case_folder, read_record, write_record
 from nnunet_joint.results.report import write_report
@@ -134,11 +134,8 @@ class Results:
                 folder=str(found_in.absolute()) if found_in else None,
                 min_lesion_ml=self.min_lesion_ml,
             )
+            moved = [] if kept else make_way(self.folder, case.name, self.record(case.name), dataset)
             if not kept:
-                for path in make_way(self.folder, case.name, self.record(case.name), dataset):
-                    text = f"Its label map may have been edited, and is now {path.relative_to(self.folder)}."
-                    warnings.warn(f"{case.name}: {text}", stacklevel=1)
-                    record = replace(record, flags=(*record.flags, Flag("warning", text)))
                 self._remove(case.name)
             try:
                 if not case.fault:
@@ -163,6 +160,10 @@ class Results:
                 self._remove(case.name)
                 with suppress(InputError):
                     record = replace(record, inputs={} if case.fault else recorded_inputs(case))
+            for path in still_kept(self.folder, case.name, moved):
+                text = f"Its label map may have been edited, and is now {path.relative_to(self.folder)}."
+                warnings.warn(f"{case.name}: {text}", stacklevel=1)
+                record = replace(record, flags=(Flag("warning", text), *record.flags))
             write_record(self.folder, record)
         return record
 

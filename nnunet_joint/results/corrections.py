@@ -73,6 +73,15 @@ def make_way(folder: Path, case: str, earlier: Record | None, dataset: JointData
     return kept
 
 
+def still_kept(folder: Path, case: str, kept: list[Path]) -> list[Path]:
+    """Remove those that prove to be the model's new map, as one is that a kill has left without its record."""
+    new = label_files(folder, case)
+    for path in kept:
+        if new and digest([path]) == digest(new):
+            path.unlink()
+    return [path for path in kept if path.exists()]
+
+
 def has_its_volumes(labels: np.ndarray, grid: Grid, record: Record, dataset: JointDataset) -> bool:
     """All that a record of format version 1 tells of its labels."""
     found = np.bincount(labels.ravel("K"), minlength=len(dataset.labels))[1:] * grid.voxel_ml

@@ -123,7 +123,7 @@ def segment(
         writers["probabilities.nii.gz"] = lambda path: write_image(path, _probabilities(result), scan.grid)
         writers["uncertainty.nii.gz"] = lambda path: write_image(path, result.uncertainty(), scan.grid)
     failures = [_failure_of(writers[name], folder / name) for name in wanted]
-    if not keeps_labels:  # Last, as a label map that a kill leaves without its record may be taken for a user's.
+    if not keeps_labels:
         write_image(file, labels, scan.grid)
     flags = (
         *ready.flags,

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import numpy as np
+import pytest
 import torch
 from brains import brain, with_skull
 from scipy import ndimage
