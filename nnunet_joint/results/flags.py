@@ -1,11 +1,11 @@
 """Signs in a result that it may be wrong. They direct attention, and none is a diagnosis."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.dataset.nesting import overview_of
+from nnunet_joint.dataset.nesting import Classes, overview_of
 from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.scan import Scan
 
@@ -20,12 +20,12 @@ _PLAUSIBLE_ML = {
 }
 _PLAUSIBLE_BRAIN_ML = (700, 2200)
 _MOST_LESION = 0.25
-_MOST_UNCERTAINTY = 0.15
+# Most doubt lies at borders, so the limit grows with the root of a model's labels, beyond these.
+_MOST_UNCERTAINTY, _FEW_LABELS = 0.15, 10
 
 
-def result_flags(
-    volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan, dataset: JointDataset
-) -> Iterator[Flag]:
+def result_flags(volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan, classes: Classes) -> Iterator[Flag]:
+    dataset = classes.dataset
     brain_ml = np.count_nonzero(scan.brain) * scan.grid.voxel_ml
     tissues = {name: sum(volumes_ml.get(each, 0) for each in own) for name, own in overview_of(dataset).items()}
     measured = {"brain": brain_ml, **tissues, **volumes_ml}
@@ -40,5 +40,5 @@ def result_flags(
         odd.append(f"lesions fill {lesion_ml / brain_ml:.0%} of the brain")
     if odd:
         yield Flag("implausible volumes", f"{'; '.join(odd).capitalize()}.")
-    if uncertainty > _MOST_UNCERTAINTY:
+    if uncertainty > _MOST_UNCERTAINTY * math.sqrt(max(1, len(classes.table) / _FEW_LABELS)):
         yield Flag("high uncertainty", f"The model expects {uncertainty:.0%} of its labels to be wrong.")

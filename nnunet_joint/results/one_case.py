@@ -127,7 +127,7 @@ def segment(
         write_image(file, labels, scan.grid)
     flags = (
         *ready.flags,
-        *result_flags(record.volumes_ml, doubt, scan, dataset),
+        *result_flags(record.volumes_ml, doubt, scan, classes),
         *(Flag("warning", text) for text in cautions),
         *(Flag(FAILED_EXTRA, text) for text in failures if text),
         *(flag for flag in started.flags if flag.kind == "warning"),

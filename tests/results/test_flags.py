@@ -2,6 +2,7 @@ import pytest
 from support import dataset_json
 
 from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.dataset.nesting import Classes
 from nnunet_joint.imaging.formats import read_volume
 from nnunet_joint.imaging.scan import as_scan
 from nnunet_joint.results.flags import result_flags
@@ -13,12 +14,11 @@ def t1(tiny_cohort):
 
 
 def test_flags_of_the_result(t1):
-    def kinds(uncertainty=0.05, **volumes):
+    def kinds(uncertainty=0.05, outputs=5, **volumes):
         given = {"infarct": 20, "bleed": 0, "cerebellum": 140} | volumes
-        return [
-            flag.kind for flag in result_flags(given, uncertainty, as_scan({0: t1}), parse_dataset(dataset_json(), ""))
-        ]
+        classes = Classes(parse_dataset(dataset_json(), ""), (0,) * outputs)
+        return [flag.kind for flag in result_flags(given, uncertainty, as_scan({0: t1}), classes)]
 
-    assert kinds() == []
+    assert kinds() == kinds(0.14) == kinds(0.28, outputs=40) == []
     assert kinds(cerebellum=10) == kinds(bleed=600) == ["implausible volumes"]
-    assert kinds(0.3) == ["high uncertainty"]
+    assert kinds(0.16) == kinds(0.32, outputs=40) == ["high uncertainty"]
