@@ -14,7 +14,7 @@ test: $(VENV)/installed browser validator
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # The tests drive the pages in Chromium. Without apt, install it and its chromedriver yourself.
 APT := $(if $(filter 0,$(shell id -u)),,sudo) apt-get --quiet --yes

@@ -27,6 +27,11 @@ def pytest_configure(config):
         torch.set_num_threads(len(own))
 
 
+def pytest_collection_modifyitems(items):
+    """The files that train go first, so that the workers end together."""
+    items.sort(key=lambda item: item.path.parent.name != "workflow")
+
+
 @pytest.fixture(scope="session")
 def tiny_cohort(tmp_path_factory):
     """Three controls and three patients at 7 mm. Read only."""

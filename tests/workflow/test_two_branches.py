@@ -85,7 +85,7 @@ for _ in range(5):
     trainer.train_step(next(trainer.dataloader_train))
 batch = next(trainer.dataloader_train)
 assert batch["known"][:, 1:].all(), "Patients must come with their pseudo-labels."
-print(*sorted(path.stem for path in trainer.method.pseudo_labels.folder.iterdir()))
+print(*sorted(path.stem for path in trainer.method.pseudo_labels.store.folder_of(0).iterdir()))
 print(*sorted(read))
 """
     labelled, read = (line.split() for line in fresh.run("python", "-c", script, settings=BRIEF).splitlines()[-2:])
