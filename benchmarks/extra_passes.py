@@ -29,8 +29,10 @@ from nnunet_joint.support.files import read_json
 from nnunet_joint.trials.workspace import Workspace
 
 _PATCH = (32, 32, 32)
-# Meta takes its inner step only where a pasted lesion has landed. Its last stage would have to label whole scans.
-_SETTINGS = {"seed": 0, "pasted_lesions": 1, "shared_only": 0, "meta": {"joint_start": 1, "support_patches": 1}}
+# Meta takes its inner step only where a pasted lesion has landed. Its last stage, and jSTABL's pseudo-labels, would
+# have to label whole scans.
+_META = {"joint_start": 1, "support_patches": 1}
+_SETTINGS = {"seed": 0, "pasted_lesions": 1, "shared_only": 0, "pseudo_labels_at": [], "meta": _META}
 _STEPS = {"nnUNetTrainerJointMeta": 8}
 
 
