@@ -24,13 +24,13 @@ from nnunet_joint.cli.console import command
 from nnunet_joint.methods import jdot
 from nnunet_joint.methods.registry import ADAPTATIONS
 from nnunet_joint.methods.settings import VARIABLE
-from nnunet_joint.trials.workspace import Workspace
+from nnunet_joint.trials.workspace import CPU_PLANS, Workspace
 
 _UNTIMED_STEPS = 2
 
 
 def started_trainer(name: str, device: torch.device) -> Any:
-    trainer = get_trainer_from_args(str(DATASET_ID), "3d_fullres", "all", name, "nnUNetJointCPUPlans", device=device)
+    trainer = get_trainer_from_args(str(DATASET_ID), "3d_fullres", "all", name, CPU_PLANS, device=device)
     trainer.print_to_log_file = lambda *_, **__: None
     trainer.on_train_start()
     trainer.current_epoch = trainer.num_epochs - 1

@@ -68,10 +68,7 @@ class StarterLabeller:
     def __init__(self, raw: RawDataset) -> None:
         dataset, model = raw.dataset, ModelFolder.at(starter.MODEL, None, "checkpoint_final.pth")
         grouping = dataset.joint.grouping if dataset.joint.grouping == "himmetoglu" else None
-        self.classes, self.own_channels = (
-            regrouped(model.dataset, grouping, "The starter model"),
-            model.dataset.channels,
-        )
+        self.classes = regrouped(model.dataset, grouping, "The starter model")
         own, nesting = self.classes.dataset, Nesting.of(dataset.joint.grouping, dataset.joint.regions)
         self.channels, self.table = dataset.channels, [0] * (len(own.joint.classes) + 1)
         tissues = [name for name in dataset.class_names if dataset.joint.classes[name] == "tissue"]
@@ -87,7 +84,8 @@ class StarterLabeller:
 
     def __call__(self, name: str, scan: Scan) -> np.ndarray:
         named = {self.channels[channel]: image for channel, image in scan.images.items()}
-        images = {self.own_channels.index(key): image for key, image in named.items() if key in self.own_channels}
+        known = self.classes.dataset.channels
+        images = {known.index(key): image for key, image in named.items() if key in known}
         prediction = self.engine.predict(replace(scan, images=images), name).summed(self.classes.table)
         # The scan has no lesion, so the tissue beneath any that is predicted counts.
         lesions = self.classes.dataset.labels_of("lesion")

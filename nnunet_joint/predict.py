@@ -66,11 +66,8 @@ class Segmenter:
     ) -> None:
         if not 0 <= min_lesion_ml < 10**6:
             raise InputError(f"The least volume of a lesion is {min_lesion_ml} ml. Give 0 or more.")
-        self._min_lesion_ml = float(min_lesion_ml)
-        self._model, self._device = (
-            ModelFolder.at(Path(starter.MODEL if model is None else model), folds, checkpoint),
-            device,
-        )
+        self._min_lesion_ml, self._device = float(min_lesion_ml), device
+        self._model = ModelFolder.at(Path(starter.MODEL if model is None else model), folds, checkpoint)
         self._fast, self._classes = fast, regrouped(self._model.dataset, grouping, str(self._model.path))
 
     @property

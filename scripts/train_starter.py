@@ -91,23 +91,8 @@ def main() -> None:
             "seed": 0,
         }
         settings |= {"num_val_iterations_per_epoch": 2, "start_from": "starter" if given.further else None}
-        workspace.run(
-            *(
-                "nnUNetv2_train",
-                _ID,
-                "3d_fullres",
-                "all",
-                "-tr",
-                _TRAINER,
-                "-p",
-                _PLANS,
-                "--c",
-                "-device",
-                given.device,
-            ),
-            show=False,
-            **{VARIABLE: json.dumps(settings)},
-        )
+        words = ("nnUNetv2_train", _ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c")
+        workspace.run(*words, "-device", given.device, show=False, **{VARIABLE: json.dumps(settings)})
     pack(fold / "checkpoint_final.pth", given.work / "model")
     print(f"Wrote {given.work / 'model'}")
 

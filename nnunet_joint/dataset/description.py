@@ -1,7 +1,7 @@
 """What `dataset.json` says about a joint dataset. documentation/dataset-format.md specifies the file."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -99,7 +99,7 @@ class JointDataset:
         values = {name.casefold(): value for name, value in self.labels.items()}
         table = list(range(len(self.joint.classes) + 1))
         for name in self.one_sided:
-            other = values.get(_SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name.casefold()))
+            other = values.get(_on_other_side(name))
             if other is None or other == self.labels[name]:
                 return None
             table[self.labels[name]] = other
@@ -110,7 +110,7 @@ class JointDataset:
         """The left and the right class, by their name without its side."""
         names, pairs = {name.casefold(): name for name in self.class_names}, {}
         for key, name in names.items():
-            other = names.get(_SIDE.sub(lambda side: _OTHER_SIDE[side[0]], key))
+            other = names.get(_on_other_side(name))
             if other and (side := _SIDE.search(key)) and side[0].startswith("l"):
                 pairs[re.sub(r"[-_ ]{2,}", "_", _SIDE.sub("", name)).strip("-_ ") or name] = (name, other)
         return pairs
@@ -124,6 +124,10 @@ class JointDataset:
     def measures(self) -> dict[str, tuple[str, ...]]:
         """Each class and each region, with the classes that it is made of."""
         return {name: (name,) for name in self.class_names} | dict(self.joint.regions)
+
+    def volumes_ml(self, counts: Sequence[int], voxel_ml: float) -> dict[str, float]:
+        """Of each of the `measures`, from the number of voxels of each label."""
+        return {name: sum(counts[self.labels[each]] for each in own) * voxel_ml for name, own in self.measures.items()}
 
     @property
     def has_skull(self) -> bool:
@@ -286,3 +290,8 @@ def _contradictions(dataset: JointDataset) -> list[str]:
                 "Give both the same subject and test, or remove the derived case."
             )
     return faults
+
+
+def _on_other_side(name: str) -> str:
+    """In lower case."""
+    return _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name.casefold())

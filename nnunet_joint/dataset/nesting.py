@@ -1,6 +1,6 @@
 """Names that stand for sets of classes, as whole_tumour does for three parts and basal_ganglia for ten structures."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -153,3 +153,8 @@ def overview_of(dataset: JointDataset) -> dict[str, tuple[str, ...]]:
     tissues = {name: tuple(own) for name in FREESURFER if (own := nesting.within([name], dataset.class_names))}
     covered = {member for members in tissues.values() for member in members}
     return tissues | {name: members for name, members in dataset.measures.items() if not covered.issuperset(members)}
+
+
+def summed_ml(overview: Mapping[str, Sequence[str]], volumes_ml: Mapping[str, float]) -> dict[str, float]:
+    """The volumes of an overview, from those of the classes."""
+    return {name: sum(volumes_ml.get(each, 0) for each in members) for name, members in overview.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage, optimize
 
+from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.scan import bounding_box
 
@@ -81,3 +82,8 @@ class Cavity:
 
     def to_the_right_mm(self, points: np.ndarray) -> np.ndarray:
         return (points - self.frame[:3, 3]) @ self.frame[:3, 0]
+
+
+def cavity_of(brain: np.ndarray, labels: np.ndarray, grid: Grid, dataset: JointDataset) -> Cavity:
+    """A model that keeps skulls has no brain mask but its labels."""
+    return Cavity.around(labels > 0 if dataset.has_skull and labels.any() else brain | (labels > 0), grid)

@@ -16,7 +16,7 @@ from nnunet_joint.imaging.formats import Volume
 from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.registration import register
 from nnunet_joint.imaging.snapshot import IN_ALL_SCANS, IN_SOME_SCANS, OUTSIDE, Snapshot
-from nnunet_joint.results.cavity import Cavity
+from nnunet_joint.results.cavity import cavity_of
 from nnunet_joint.results.lesions import Piece, pieces_of
 
 INTRACRANIAL = "intracranial"
@@ -97,10 +97,7 @@ class _Side:
             indices = np.unravel_index(part, labels.shape)
             is_shared = self.is_shared(apply_affine(grid.affine, np.transpose(indices[::-1])))
             counts += np.bincount(labels[indices][is_shared], minlength=len(counts))
-        volumes = {
-            name: int(counts[[dataset.labels[each] for each in members]].sum()) * grid.voxel_ml
-            for name, members in dataset.measures.items()
-        }
+        volumes = dataset.volumes_ml(counts.tolist(), grid.voxel_ml)
         cavity = cavity_of(snapshot.cover != OUTSIDE, snapshot.labels, snapshot.grid, dataset)
         share = float(self.is_shared(cavity.grid.positions(cavity.mask)).mean())
         return volumes | {INTRACRANIAL: share * cavity.volume_ml}, share
@@ -113,11 +110,6 @@ class _Side:
             if (is_shared := self.is_shared(points)).any():
                 found[number] = Piece(piece.kind, points[is_shared])
         return found
-
-
-def cavity_of(brain: np.ndarray, labels: np.ndarray, grid: Grid, dataset: JointDataset) -> Cavity:
-    """A model that keeps skulls has no brain mask but its labels."""
-    return Cavity.around(labels > 0 if dataset.has_skull and labels.any() else brain | (labels > 0), grid)
 
 
 def compare(earlier: Visit, later: Visit, dataset: JointDataset) -> Comparison:

@@ -4,7 +4,7 @@ import shutil
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
@@ -116,8 +116,8 @@ class Results:
         record = read_record(self.folder, case)
         return record if record and (record.case, record.model) == (case, self.fingerprint) else None
 
-    def records(self) -> list[Record]:
-        found = (self.record(path.name) for path in (self.folder / "cases").iterdir())
+    def records(self, but: Container[str] = ()) -> list[Record]:
+        found = (self.record(path.name) for path in (self.folder / "cases").iterdir() if path.name not in but)
         return [record for record in found if record]
 
     def predict(
@@ -183,8 +183,7 @@ class Results:
             return scans.isdisjoint((each.path, each.sha256) for each in record.inputs.values())
 
         with self._writing():
-            others = (record for record in self.records() if record.case not in own)
-            records = [*own.values(), *(self._checked(record) for record in others if still_counts(record))]
+            records = [*own.values(), *map(self._checked, filter(still_counts, self.records(but=own)))]
             records.sort(key=lambda record: folded(record.case))
             unread = update_unread(self.folder, intake)
             changes = list(changes_of(self.folder, records, dataset := self.classes.dataset))

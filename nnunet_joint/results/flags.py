@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from nnunet_joint.dataset.nesting import Classes, overview_of
+from nnunet_joint.dataset.nesting import Classes, overview_of, summed_ml
 from nnunet_joint.imaging.flags import Flag
 from nnunet_joint.imaging.scan import Scan
 
@@ -27,8 +27,7 @@ _MOST_UNCERTAINTY, _FEW_LABELS = 0.15, 10
 def result_flags(volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan, classes: Classes) -> Iterator[Flag]:
     dataset = classes.dataset
     brain_ml = np.count_nonzero(scan.brain) * scan.grid.voxel_ml
-    tissues = {name: sum(volumes_ml.get(each, 0) for each in own) for name, own in overview_of(dataset).items()}
-    measured = {"brain": brain_ml, **tissues, **volumes_ml}
+    measured = {"brain": brain_ml, **summed_ml(overview_of(dataset), volumes_ml), **volumes_ml}
     limits = _PLAUSIBLE_ML | ({} if dataset.has_skull else {"brain": _PLAUSIBLE_BRAIN_ML})
     odd = [
         f"{name.replace('_', ' ')} {measured[name]:.0f} ml (expected {low} to {high})"

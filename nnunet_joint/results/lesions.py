@@ -1,7 +1,7 @@
 """Single lesions: what they are made of, how large they are, and where they lie."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import cc3d
 import numpy as np
@@ -90,8 +90,8 @@ def find_lesions(
         right = np.mean(cavity.to_the_right_mm(points) > 0)
         side = "right" if right >= _ONE_SIDED else "left" if 1 - right >= _ONE_SIDED else "both"
         border, touched = _border(piece, labels, grid, dataset)
-        yield replace(
-            Lesion(number, piece.kind, volume_ml, _diameter_mm(border, grid), side, touched),
+        yield Lesion(
+            *(number, piece.kind, volume_ml, _diameter_mm(border, grid), side, touched),
             parts_ml={dataset.class_names[c - 1]: int(counts[c]) * grid.voxel_ml for c in np.flatnonzero(counts)},
             centre_mm=tuple(points[np.square(points - points.mean(0)).sum(1).argmin()].round(2).tolist()),
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.imaging.scan import Scan
-from nnunet_joint.results.changes import cavity_of
+from nnunet_joint.results.cavity import cavity_of
 from nnunet_joint.results.lesions import find_lesions
 from nnunet_joint.results.midline import midline_shift_mm
 from nnunet_joint.results.records import Record
@@ -16,10 +16,7 @@ from nnunet_joint.results.records import Record
 def measured(record: Record, labels: np.ndarray, scan: Scan, dataset: JointDataset) -> Record:
     """The record with the measures of these labels, under its own `min_lesion_ml`."""
     grid, counts = scan.grid, np.bincount(labels.T[labels.T != 0], minlength=len(dataset.labels))
-    volumes_ml = {
-        name: int(sum(counts[dataset.labels[member]] for member in members)) * grid.voxel_ml
-        for name, members in dataset.measures.items()
-    }
+    volumes_ml = dataset.volumes_ml(counts.tolist(), grid.voxel_ml)
     sides = {name: (volumes_ml[left], volumes_ml[right]) for name, (left, right) in dataset.pairs.items()}
     cavity = cavity_of(scan.brain, labels, grid, dataset)
     shift_mm = midline_shift_mm(labels, grid, cavity, dataset)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -10,12 +11,12 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.dataset.nesting import overview_of
+from nnunet_joint.dataset.nesting import overview_of, summed_ml
 from nnunet_joint.errors import InputError
 from nnunet_joint.pages import classes_for_viewer, legend_of, write_page
 from nnunet_joint.results.changes import NOISE_ML, NOISE_SHARE
 from nnunet_joint.results.records import Record
-from nnunet_joint.results.subjects import Change
+from nnunet_joint.results.subjects import Change, by_later_case
 from nnunet_joint.results.tables import Followed, followed
 from nnunet_joint.results.views import view_json
 
@@ -34,14 +35,11 @@ def write_report(
     versions: Mapping[str, str],
 ) -> None:
     ordered, by_name = sorted(records, key=lambda record: -_doubt(record)), {record.case: record for record in records}
-    latest, overview = {change.later: change for change in changes if not change.error}, overview_of(dataset)
+    latest, overview = by_later_case(changes), overview_of(dataset)
     failures: dict[str, list[str]] = {}
     for change in (change for change in changes if change.error):
         for case in (change.earlier, change.later):
             failures.setdefault(case, []).append(change.error or "")
-
-    def summed(volumes_ml: Mapping[str, float]) -> dict[str, float]:
-        return {name: sum(volumes_ml.get(each, 0) for each in members) for name, members in overview.items()}
 
     def place_of(row: Followed, change: Change | None) -> list[float]:
         matrix = np.reshape(change.matrix, (4, 4)) if change and row.absent else np.eye(4)
@@ -54,7 +52,7 @@ def write_report(
         numbers={record.case: number for number, record in enumerate(ordered)},
         doubt=_doubt,
         overview=overview,
-        summed=summed,
+        summed=partial(summed_ml, overview),
         latest=latest,
         failures=failures,
         lesions_of=lambda record: followed(record, latest.get(record.case), by_name),

@@ -50,6 +50,11 @@ class Change:
     matrix: tuple[float, ...] = ()
 
 
+def by_later_case(changes: Sequence[Change]) -> dict[str, Change]:
+    """Those that could be measured."""
+    return {change.later: change for change in changes if not change.error}
+
+
 def with_visit(record: Record, case: Case) -> Record:
     """A header's patient and time are kept only as a slow hash and as minutes from a start that the patient keys."""
     whose, person, minute = case.whose, None, None

@@ -7,7 +7,7 @@ from pathlib import Path
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.results.lesions import Lesion
 from nnunet_joint.results.records import Record
-from nnunet_joint.results.subjects import Change
+from nnunet_joint.results.subjects import Change, by_later_case
 from nnunet_joint.support.tables import write_table
 
 _Row = Sequence[str | float | None]
@@ -76,7 +76,7 @@ def _lesions(records: Mapping[str, Record], changes: Sequence[Change], dataset: 
         *(f"{name}_ml" for name in parts),
         *("earlier_case", "earlier_lesions", "before_ml", "edited"),
     ]
-    latest = {change.later: change for change in changes if not change.error}
+    latest = by_later_case(changes)
     for case, record in records.items():
         for row in followed(record, change := latest.get(case), records):
             lesion, size = row.lesion, 0 if row.absent else 1

@@ -13,7 +13,7 @@ from nnunet_joint.synthesis.artefacts import blur, smooth_field
 from nnunet_joint.synthesis.pushing import pushed_aside
 
 # In the template's millimetres.
-TUMOUR_MM = (-30, 22, 24)
+_TUMOUR_MM = (-30, 22, 24)
 
 # The template is larger than most real brains.
 _SCALE = 0.92
@@ -32,7 +32,7 @@ def write_head(folder: Path) -> None:
     box, spacing_mm = bounding_box(t1.voxels > 0), [_SCALE] * 3
     brain, affine = np.pad(filled(t1.voxels[box] > 0), 4), t1.grid.affine.copy()
     affine[:, 3] = affine @ [*(side.start - 4 for side in box), 1]
-    offsets = np.indices(brain.shape, np.float32).T - apply_affine(np.linalg.inv(affine), TUMOUR_MM).astype(np.float32)
+    offsets = np.indices(brain.shape, np.float32).T - apply_affine(np.linalg.inv(affine), _TUMOUR_MM).astype(np.float32)
     radius = np.linalg.norm(offsets.T, axis=0) + 1.5 * smooth_field(brain.shape, spacing_mm, 14, rng)
     tissue = np.stack([np.pad(each.voxels[box] / each.voxels.max(), 4) for each in shares])
     (grey, white), _ = pushed_aside(tissue, np.where(brain, 1, -1), radius < 15, spacing_mm, 0.5)
