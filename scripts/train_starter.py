@@ -1,6 +1,6 @@
 """Makes the starter model with the project's own commands.
 
-    python scripts/train_starter.py DATA WORK [--steps N] [--further] [-device cuda] [--planner NAME] [--spacing MM]
+    python scripts/train_starter.py DATA WORK [--steps N] [--further] [--seed N] [-device cuda] ...
 
 DATA holds the folders that nnunet_joint/starter/recipe.toml names. A second run goes on where the first one stopped.
 WORK/model is then the model as it is shipped: copy it to nnunet_joint/starter/model, or give it with -m.
@@ -26,6 +26,8 @@ from nnunet_joint.trials.workspace import Workspace
 
 _ID, _NAME, _PLANS = 900, "Dataset900_Starter", "nnUNetPlans"
 _TRAINER, _EPOCH = "nnUNetTrainerJSTABL", 100
+# Trained weights can teach at once, and a rate as high as a new network's would undo them.
+_FURTHER = {"start_from": "starter", "initial_lr": 0.006, "consistency_start": 0, "pseudo_labels_at": [0.06, 0.55]}
 
 
 def convert(data: Path, workspace: Workspace) -> None:
@@ -74,6 +76,7 @@ def main() -> None:
     parser.add_argument("--planner", default="JointPlannerStarter", help="(default: %(default)s)")
     parser.add_argument("--spacing", type=float, default=2.0, metavar="MM", help="(default: %(default)s)")
     parser.add_argument("--further", action="store_true", help="start from the shipped weights")
+    parser.add_argument("--seed", type=int, default=0, help="give each further run a new one (default: %(default)s)")
     parser.add_argument("-device", default="cpu")
     given = parser.parse_args()
     given.work.mkdir(parents=True, exist_ok=True)
@@ -88,9 +91,10 @@ def main() -> None:
         settings: dict[str, Any] = {
             "num_epochs": epochs,
             "num_iterations_per_epoch": math.ceil(given.steps / epochs),
-            "seed": 0,
+            "num_val_iterations_per_epoch": 2,
+            "seed": given.seed,
+            **(_FURTHER if given.further else {"start_from": None}),
         }
-        settings |= {"num_val_iterations_per_epoch": 2, "start_from": "starter" if given.further else None}
         words = ("nnUNetv2_train", _ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c")
         workspace.run(*words, "-device", given.device, show=False, **{VARIABLE: json.dumps(settings)})
     pack(fold / "checkpoint_final.pth", given.work / "model")

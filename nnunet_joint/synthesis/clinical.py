@@ -16,6 +16,7 @@ from nnunet_joint.synthesis.pushing import pushed_aside
 # A brain's standard deviation on a T1, as a share of its mean.
 _SIGNAL_PER_Z = 0.3
 BRIGHTEST_FLUID = 0.7
+_LARGEST_LUMP_MM = 24
 
 
 def as_patient(
@@ -144,7 +145,10 @@ def _flatten_contrast(signal: np.ndarray, tissue: np.ndarray, rng: np.random.Gen
 def _surroundings(
     brain: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The signal around the brain, and the part that a looser mask keeps: fluid, and at times bits of skull and fat."""
+    """The signal around the brain, and the part that a looser mask keeps: fluid, and at times bits of skull and fat.
+
+    At times it also keeps a lump, which is a pocket of fluid, or tissue such as an orbit's or a sinus's.
+    """
 
     def field(scale_mm: float) -> np.ndarray:
         return smooth_field(brain.shape, spacing_mm, scale_mm, rng)
@@ -158,7 +162,16 @@ def _surroundings(
         leftover = (field(30) - 0.7).clip(0, 0.5) * 2
         width_mm += 5 * leftover
         signal += np.float32(rng.uniform(0.2, 1.5)) * leftover * (nearness < 0.2)
-    return signal, nearness > ndtr(-width_mm / sigma_mm)
+    kept = nearness > ndtr(-width_mm / sigma_mm)
+    if rng.random() < 0.3 and len(beside := np.argwhere(~brain & (nearness > 0.1))):
+        offsets = zip(np.indices(brain.shape, sparse=True), beside[rng.integers(len(beside))], spacing_mm, strict=True)
+        distance_mm = np.sqrt(sum(((index - centre) * step) ** 2 for index, centre, step in offsets))
+        lump = distance_mm < rng.uniform(8, _LARGEST_LUMP_MM) * (1 + 0.2 * field(15)).clip(max=1)
+        if rng.random() < 0.6:
+            tissue = np.float32(rng.uniform(0.7, 1.3)) + np.float32(rng.uniform(0.05, 0.3)) * field(8)
+            signal = np.where(lump & (nearness < rng.uniform(0.2, 0.5)), tissue.clip(min=0), signal)
+        kept |= lump
+    return signal, kept
 
 
 def _slice_thickly(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:

@@ -42,7 +42,8 @@ def test_mask_gains_a_dark_rim_of_background(control, copies):
     outside = control[1] == OUTSIDE
     distance_mm = ndimage.distance_transform_edt(outside, SPACING_MM)
     rims = [outside & (labels != OUTSIDE) for _, labels in copies]
-    assert all(distance_mm[rim].max(initial=0) < 15 for rim in rims)
+    reach_mm = np.array([distance_mm[rim].max(initial=0) for rim in rims])
+    assert np.quantile(reach_mm, 1 / 3) < 15 < reach_mm.max() < 32, "a mask is a little loose, or keeps a lump"
     assert np.concatenate([image[rim] for (image, _), rim in zip(copies, rims, strict=True)]).mean() < -0.7
 
 
