@@ -1,6 +1,6 @@
-"""The accuracy table of documentation/accuracy.md: the short run of each method, through the installed commands.
+"""The README's short run, through the installed commands. comparison.py has the other methods.
 
-    python benchmarks/accuracy.py DATA WORK [--rows jstabl paper ...] [--seed 0]
+    python benchmarks/accuracy.py DATA WORK [--rows jstabl pipeline ...] [--seed 0]
 
 DATA holds oasis/{train,test}, brats2018_2mm/{train,test,test_samseg} and head_label_maps. WORK receives the models,
 predictions, scores and a picture of each patient. A row that WORK holds already is not run again.
@@ -27,13 +27,14 @@ from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import write_image
+from nnunet_joint.imaging.scan import Scan, read_scan
 from nnunet_joint.inference.model_folder import takes_any_modality
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json, write_json, written_atomically
 from nnunet_joint.trials.workspace import CPU_PLANS, Workspace
 
-DATASET_ID, PSEUDO_HEALTHY_ID, LABEL_MAPS_ID = 501, 502, 504
+DATASET_ID, LABEL_MAPS_ID = 501, 504
 SHORT_RUN = {"num_epochs": 10, "num_iterations_per_epoch": 100}
 FEWER_MODALITIES = {"T1+FLAIR": ("T1", "FLAIR")} | {name: (name,) for name in MODALITIES}
 
@@ -49,17 +50,8 @@ class Row:
 
 ROWS = {
     "jstabl": Row("nnUNetTrainerJSTABL"),
-    "paper": Row("nnUNetTrainerJSTABL", {"objective": "paper"}),
-    "augm": Row("nnUNetTrainerJSTABL_Augm"),
-    "adv": Row("nnUNetTrainerJSTABL_Adv"),
-    "self_ensembling": Row("nnUNetTrainerJSTABL_SelfEnsembling"),
-    "jdot": Row("nnUNetTrainerJSTABL_JDOT"),
-    "highres": Row("nnUNetTrainerJSTABL_HighRes"),
     "pipeline": Row("nnUNetTrainerJointPipeline"),
-    "meta": Row("nnUNetTrainerJointMeta"),
-    "pseudo_healthy": Row("nnUNetTrainerJSTABL", dataset_id=PSEUDO_HEALTHY_ID),
     "label_maps": Row("nnUNetTrainerJSTABL", dataset_id=LABEL_MAPS_ID),
-    "no_pseudo_labels": Row("nnUNetTrainerJSTABL", {"pseudo_labels_at": []}),
     "stock": Row(
         "nnUNetTrainerStockShort",
         variables={"nnUNet_extTrainer": str(Path(__file__).absolute().parent / "trainers"), "nnUNet_n_proc_DA": "0"},
@@ -87,6 +79,12 @@ class Benchmark:
     def test_cases(self, source: str) -> list[str]:
         return [name for name, case in self.dataset.joint.cases.items() if case.test and case.source == source]
 
+    def test_case(self, case: str, folder: Path | None = None) -> tuple[Scan, np.ndarray]:
+        """With its labels, from this raw dataset or another."""
+        folder = folder or self.raw
+        scan = read_scan({int(path.name[-11:-7]): path for path in sorted(folder.glob(f"imagesTs/{case}_????.nii.gz"))})
+        return scan, read_labels_onto(folder / "labelsTs" / f"{case}.nii.gz", scan.grid)
+
     def samseg(self, case: str, grid: Grid) -> np.ndarray:
         """A test patient's model-labelled tissue, in our classes."""
         path = self.data / "brats2018_2mm" / "test_samseg" / f"{case.removeprefix('brats2018_')}.nii.gz"
@@ -96,13 +94,13 @@ class Benchmark:
     def prepare(self, *further: object) -> None:
         """`further` are arguments for nnUNetJoint_convert."""
         if not self.raw.exists():
-            self._convert(DATASET_ID, "Glioma", *further)
+            self.convert(DATASET_ID, "Glioma", *further)
         if not self.scans.exists():
             self.workspace.plan_for_cpu(DATASET_ID, 2)
             with written_atomically(self.scans) as folder:
                 self._write_test_scans(folder)
 
-    def _convert(self, dataset_id: int, name: str, *further: object) -> None:
+    def convert(self, dataset_id: int, name: str, *further: object) -> None:
         sources: list[object] = []
         for flag, part in (("--source", "train"), ("--test-source", "test")):
             sources += [flag, "neuromorphometrics", self.data / "oasis" / part]
@@ -112,18 +110,9 @@ class Benchmark:
     def prepare_label_maps(self) -> None:
         name = f"Dataset{LABEL_MAPS_ID}_Maps"
         if not self.raw.with_name(name).exists():
-            self._convert(LABEL_MAPS_ID, "Maps", "--source", "label_maps", self.data / "head_label_maps")
+            self.convert(LABEL_MAPS_ID, "Maps", "--source", "label_maps", self.data / "head_label_maps")
         if not (self.workspace.folder / "nnUNet_preprocessed" / name / "gt_segmentations").exists():
             self.workspace.plan_for_cpu(LABEL_MAPS_ID, 2)
-
-    def prepare_pseudo_healthy(self) -> None:
-        name = f"Dataset{PSEUDO_HEALTHY_ID}_Pseudo"
-        if not self.raw.with_name(name).exists():
-            with written_atomically(self.raw.with_name(name)) as folder:
-                shutil.copytree(self.raw, folder)
-        if not (self.workspace.folder / "nnUNet_preprocessed" / name / "gt_segmentations").exists():
-            self.workspace.run("nnUNetJoint_pseudo_healthy", "-d", PSEUDO_HEALTHY_ID)
-            self.workspace.plan_for_cpu(PSEUDO_HEALTHY_ID, 2)
 
     def _write_test_scans(self, folder: Path) -> None:
         """The test cases, and the patients again with fewer modalities: blank, as stock nnU-Net needs every file."""
@@ -135,8 +124,6 @@ class Benchmark:
                     write_image(folder / f"{case}-{subset}_{channel:04d}.nii.gz", voxels * (modality in kept), grid)
 
     def run(self, row: Row, seed: int, device: str, folder: Path) -> None:
-        if row.dataset_id == PSEUDO_HEALTHY_ID:
-            self.prepare_pseudo_healthy()
         if row.dataset_id == LABEL_MAPS_ID:
             self.prepare_label_maps()
         variables = {**row.variables, "nnUNet_results": str(folder / "model")}

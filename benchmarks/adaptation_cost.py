@@ -2,7 +2,7 @@
 
     python benchmarks/adaptation_cost.py WORK [--steps 20]
 
-WORK is a folder that accuracy.py has prepared. The trainers take turns step by step, each with its method at full
+WORK is a folder that comparison.py has prepared. The trainers take turns step by step, each with its method at full
 weight. A step includes loading and augmenting its patches.
 """
 
@@ -17,7 +17,8 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from accuracy import DATASET_ID, ROWS
+from accuracy import DATASET_ID
+from comparison import TRAINER_OF
 from nnunetv2.run.run_training import get_trainer_from_args
 
 from nnunet_joint.cli.console import command
@@ -40,7 +41,7 @@ def started_trainer(name: str, device: torch.device) -> Any:
 
 def measure(steps: int, device: torch.device) -> dict[str, float]:
     """The seconds of each trainer's steps, and under "solver" those of JDOT's transport problems."""
-    trainers = {name: started_trainer(ROWS[name].trainer, device) for name in ("jstabl", *ADAPTATIONS)}
+    trainers = {name: started_trainer(TRAINER_OF[name], device) for name in ("jstabl", *ADAPTATIONS)}
     seconds: dict[str, float] = defaultdict(float)
     solve = jdot.coupling
 

@@ -1,44 +1,25 @@
-"""Adaptation of tissue alone, to a shift whose truth is known. documentation/accuracy.md has the results.
-
-    python benchmarks/known_shift.py DATA WORK [--rows none labelled self_ensembling jdot augm adv]
+"""A shift whose truth is known, for comparison.py.
 
 Every second training control of DATA/oasis, and all test controls, get another contrast curve, bias field and slice
-thickness. The row `none` trains on the other controls alone, `labelled` on the shifted ones' labels too, and each
-method sees the shifted ones without labels. A row that WORK holds already is not run again.
+thickness. One dataset has the shifted training scans without their labels, and one with them.
 """
 
-import argparse
-import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 
-from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
-from nnunet_joint.evaluation.metrics import mean
 from nnunet_joint.imaging.formats import read_image
 from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.methods.registry import ADAPTATIONS
-from nnunet_joint.methods.settings import VARIABLE
-from nnunet_joint.support.files import read_json, written_atomically
+from nnunet_joint.support.files import written_atomically
 from nnunet_joint.synthesis.artefacts import smooth_field, thick_slices
 from nnunet_joint.trials.workspace import Workspace
 
 # Each is past what training draws: powers from 0.6, gains of up to 0.2 that vary over 100 mm, and slices up to 6.5 mm.
 POWER, BIAS_STRENGTH, BIAS_SCALE_MM, THICKNESS_MM = 0.3, 0.25, 40, 8.0
 
-# In so short a run, the default start would leave a method too few steps.
-RUN = {"num_epochs": 4, "num_iterations_per_epoch": 100} | {name: {"start": 0.5} for name in ADAPTATIONS}
 UNLABELLED, LABELLED = 511, 512
-ROWS = {
-    "none": (UNLABELLED, "nnUNetTrainerJSTABL"),
-    "labelled": (LABELLED, "nnUNetTrainerJSTABL"),
-    "self_ensembling": (UNLABELLED, "nnUNetTrainerJSTABL_SelfEnsembling"),
-    "jdot": (UNLABELLED, "nnUNetTrainerJSTABL_JDOT"),
-    "augm": (UNLABELLED, "nnUNetTrainerJSTABL_Augm"),
-    "adv": (UNLABELLED, "nnUNetTrainerJSTABL_Adv"),
-}
 
 
 def write_shifted(scan: Path, target: Path, rng: np.random.Generator) -> None:
@@ -68,11 +49,7 @@ def write_sources(oasis: Path, folder: Path) -> None:
         shutil.copy(scan, folder / "unlabelled" / scan.name.replace("_SS", "_t1"))
 
 
-def raw_folder(workspace: Workspace, dataset_id: int) -> Path:
-    return workspace.folder / "nnUNet_raw" / f"Dataset{dataset_id}_Joint"
-
-
-def prepare(workspace: Workspace, data: Path) -> None:
+def convert(workspace: Workspace, data: Path) -> None:
     sources = workspace.folder / "sources"
     if not sources.exists():
         with written_atomically(sources) as folder:
@@ -82,43 +59,8 @@ def prepare(workspace: Workspace, data: Path) -> None:
         LABELLED: ("neuromorphometrics", sources / "shifted"),
     }
     for dataset_id, source in shifted.items():
-        if not raw_folder(workspace, dataset_id).exists():
+        if not any(workspace.folder.glob(f"nnUNet_raw/Dataset{dataset_id}_*")):
             workspace.run(
                 *("nnUNetJoint_convert", "-d", dataset_id, "--source", "neuromorphometrics", sources / "plain"),
                 *("--source", *source, "--test-source", "neuromorphometrics", sources / "test"),
             )
-            workspace.plan_for_cpu(dataset_id, 2)
-
-
-@command
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("--rows", nargs="*", choices=ROWS, default=list(ROWS))
-    parser.add_argument("-device", default="cpu")
-    arguments = parser.parse_args()
-    arguments.work.mkdir(parents=True, exist_ok=True)
-    workspace = Workspace(arguments.work)
-    prepare(workspace, arguments.data)
-    for name in arguments.rows:
-        (dataset_id, trainer), folder = ROWS[name], arguments.work / name
-        if (folder / "scores.json").exists():
-            continue
-        raw, results = raw_folder(workspace, dataset_id), {"nnUNet_results": str(folder / "model")}
-        workspace.train(dataset_id, trainer, arguments.device, **results, **{VARIABLE: json.dumps(RUN | {"seed": 0})})
-        workspace.predict(dataset_id, trainer, arguments.device, raw / "imagesTs", folder, **results)
-        workspace.run("nnUNetJoint_evaluate", "-i", folder, "-r", raw / "labelsTs")
-    dice = {
-        name: mean(row["dice"] for row in read_json(path)["mean"])
-        for name in ROWS
-        if (path := arguments.work / name / "scores.json").exists()
-    }
-    print("| Row | Dice | Gap closed |\n| --- | --- | --- |")
-    gap = dice.get("labelled", np.nan) - dice.get("none", np.nan)
-    for name, value in dice.items():
-        print(f"| {name} | {100 * value:.1f} | {(value - dice.get('none', np.nan)) / gap:.0%} |")
-
-
-if __name__ == "__main__":
-    main()

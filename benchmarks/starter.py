@@ -2,11 +2,15 @@
 
     python benchmarks/starter.py DATA WORK [--parts controls ...] [-m MODEL]
 
-DATA holds the folders that documentation/accuracy.md lists. `fine_tuning` needs the WORK of accuracy.py.
+DATA holds the folders that documentation/accuracy.md lists. `fine_tuning` needs the WORK of accuracy.py, and `speed`
+needs run_samseg on the PATH.
 """
 
 import argparse
 import json
+import shutil
+import sysconfig
+import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +18,20 @@ from typing import Any
 
 import numpy as np
 from accuracy import DATASET_ID, Benchmark, Row, markdown
+from speed import measure
 from ward import to_flair
 
 from dataset_conversion.layouts import neuromorphometrics
 from nnunet_joint import starter
 from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.classes import FREESURFER, MODALITIES
+from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.imaging.formats import read_labels
 from nnunet_joint.imaging.grid import Grid, resample
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.results.records import read_record
+from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json
 from nnunet_joint.support.tables import write_table
 from nnunet_joint.trials.workspace import Workspace
@@ -156,6 +163,20 @@ class Card:
                     scores.append(mean(dice_outside(moved, whole, whole > max(_TISSUES), _TISSUES)))
             yield f"Tissue from the {name} alone against all three, in {len(scores)} visits: {100 * mean(scores):.1f}"
 
+    def speed(self) -> Iterator[str]:
+        """SAMSEG gets only the T1, as it takes no scans that are not registered."""
+        if (samseg := shutil.which("run_samseg")) is None:
+            raise InputError("run_samseg is not on the PATH. Install samseg, best in an environment of its own.")
+        visit, log = self.data / "ward" / "scans" / "patient04", self.workspace.log_file
+        with tempfile.TemporaryDirectory(dir=self.workspace.folder) as folder:
+            command = Path(sysconfig.get_path("scripts")) / "nnUNetJoint_predict"
+            ours = measure(command, "-i", visit, "-o", Path(folder) / "ours", "-m", self.model, log=log)
+            flags = ("-i", visit / "study1_T1W.nii.gz", "-o", Path(folder) / "theirs", "--threads", usable_cores())
+            theirs = measure(samseg, *flags, log=log)
+        for name, run in (("Ours", ours), ("SAMSEG", theirs)):
+            yield f"{name}: {run.seconds:.0f} s, {run.gigabytes:.2f} GB"
+        yield f"{theirs.seconds / ours.seconds:.1f} times faster"
+
     def fine_tuning(self) -> Iterator[str]:
         benchmark, folder = Benchmark(self.data, self.workspace), self.workspace.folder / "fine-tuned, seed 0"
         benchmark.prepare()
@@ -194,7 +215,7 @@ def _false_tumours(folder: Path, cases: list[str]) -> str:
 
 @command
 def main() -> None:
-    parts = ("controls", "structures", "patients", "final", "sclerosis", "healthy", "ward", "fine_tuning")
+    parts = ("controls", "structures", "patients", "final", "sclerosis", "healthy", "ward", "speed", "fine_tuning")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 from accuracy import Benchmark
-from pasted_tumours import read_case
 from simulated_patient import as_patient
 
 from nnunet_joint.cli.console import command
@@ -74,7 +73,7 @@ class Yardsticks:
     def simulated(self) -> Iterator[str]:
         scores, tissues = [], self.model.dataset.labels_of("tissue")
         for seed, case in enumerate(self.benchmark.test_cases("neuromorphometrics")):
-            scan, truth, tumour = self.kept(case, lambda: as_patient(*read_case(self.benchmark, case), seed))  # noqa: B023
+            scan, truth, tumour = self.kept(case, lambda: as_patient(*self.benchmark.test_case(case), seed))  # noqa: B023
             maps = self.labels(case, scan, list(_SUBSETS))
             scores.append({subset: mean(dice_outside(each, truth, tumour, tissues)) for subset, each in maps.items()})
         yield f"Tissue against people's labels on {len(scores)} simulated patients: {_means(scores)}"

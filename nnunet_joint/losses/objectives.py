@@ -117,7 +117,7 @@ class MarginalObjective:
 
         def sums(chunk: Tensor, voxels: slice) -> Tensor:
             log_p, log_teacher = (
-                _flat(each).masked_fill(~choices, _NEVER).log_softmax(1)
+                _flat(each).masked_fill(~choices, NEVER).log_softmax(1)
                 for each in (_own(chunk, samples), shared[..., voxels])
             )
             return (log_teacher.exp() * target.part(voxels).unlabelled() * log_p).sum()
@@ -128,7 +128,7 @@ class MarginalObjective:
 OBJECTIVES: dict[str, Objective] = {"marginal": MarginalObjective(), "paper": PaperObjective()}
 
 # A logit that rules a class out. A lower one would underflow, which is slow on CPUs.
-_NEVER = -40.0
+NEVER = -40.0
 
 
 def _own(logits: Tensor, samples: Sequence[int] | None) -> Tensor:

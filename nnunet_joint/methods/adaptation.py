@@ -1,6 +1,6 @@
 """What all methods of adaptation have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -18,11 +18,12 @@ from nnunet_joint.support.parsing import Share, Weight
 class Schedule:
     """A method rests until the share `start` of the run. Its weight then rises linearly over the share `ramp`.
 
-    It starts late because each method trusts the network's own features or results, and because its steps cost more.
+    Each method trusts the network's own features or results, so it waits for them: by default until half of the run's
+    summed learning rate is left.
     """
 
     weight: Weight = 1.0
-    start: Share = 0.7
+    start: Share = 0.3
     ramp: Share = 0.05
 
     def weight_at(self, progress: float) -> float:
@@ -32,9 +33,14 @@ class Schedule:
 
 
 class Adaptation(nn.Module):
-    """A term that is added to the joint risk. Its `state_dict` is all that it needs to resume."""
+    """A term that is added to the joint risk. Its `state_dict` is all that it needs to resume.
+
+    Attributes:
+        published: Its defaults under `"additions": false`: the times at which its paper starts it.
+    """
 
     settings_class: ClassVar[type[Schedule]]
+    published: ClassVar[Mapping[str, Any]] = {"start": 0, "ramp": 0}
     needs_targets: ClassVar[bool] = True
 
     def __init__(self, network: JointNetwork, settings: Schedule) -> None:

@@ -1,7 +1,8 @@
 """Adversarial adaptation (Dorent et al. 2021, section 5.3.2)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, distributed, nn
@@ -41,6 +42,8 @@ class Adv(Adaptation):
 
     settings_class = AdvSettings
     settings: AdvSettings
+    # 20 epochs, as a share of a run in which the 50 before the consistency term are 15%.
+    published: ClassVar[Mapping[str, Any]] = {"start": 0, "warm_up": 0.06, "ramp": 0}
 
     def __init__(self, network: JointNetwork, settings: AdvSettings) -> None:
         super().__init__(network, settings)

@@ -30,6 +30,7 @@ class CommonSettings:
     num_iterations_per_epoch: Count = 250
     num_val_iterations_per_epoch: Count | None = None
     objective: Literal["marginal", "paper"] = "marginal"
+    additions: bool = True
     consistency_start: Share = 0.15
     any_modality: bool = True
     modality_dropout: Share = 0.15
@@ -90,6 +91,7 @@ class Method:
 
     Attributes:
         settings_class: Of its own block in the settings, which is named as its module is.
+        published: The defaults under `"additions": false`, which are its paper's.
         compiles: Whether its passes have fixed shapes, as torch.compile wants them.
         needs_unpasted: Whether the loader must also give the patches from before lesions were pasted.
         memory_factor: What it keeps for the backward pass at most, against nnU-Net's own trainer.
@@ -97,6 +99,11 @@ class Method:
     """
 
     settings_class: ClassVar[type | None] = None
+    published: ClassVar[Mapping[str, Any]] = {
+        **dict.fromkeys(("clinical_augmentation", "painted_scans", "pasted_lesions", "mass_effect"), 0),
+        "any_modality": False,
+        "pseudo_labels_at": [],
+    }
     compiles: ClassVar[bool] = True
     needs_unpasted: ClassVar[bool] = False
     memory_factor: ClassVar[float] = 1.7

@@ -1,9 +1,10 @@
 """Adaptation by self-ensembling (Novosad et al. 2019)."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch.nn import functional
 
 from nnunet_joint.imaging.intensity import network_input
 from nnunet_joint.losses.batch import Batch
-from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.losses.objectives import NEVER, Terms
 from nnunet_joint.methods.adaptation import Adaptation, Schedule
 from nnunet_joint.methods.step import Step, Views, as_tensor
 from nnunet_joint.networks.joint import JointNetwork
@@ -21,6 +22,8 @@ from nnunet_joint.synthesis.artefacts import blur
 from nnunet_joint.synthesis.clinical import shaded
 
 _ELASTIC_SIGMA_MM, _ELASTIC_SIZE_MM = 4.0, 2.0
+_PREDICTED_MM = 9.0
+"""The edge of the block that the paper predicts for each sample."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class SelfEnsemblingSettings(Schedule):
     memory: Share = 0.02
     shading: Weight = 1.5
     sharpening: Weight = 2.0
+    balanced: bool = True
     predict_with: Literal["student", "teacher"] = "student"
 
 
@@ -40,7 +44,9 @@ class SelfEnsembling(Adaptation):
         θ' ← α θ' + (1 − α) θ,    L = mean over voxels of ‖f(φ(x), θ) − f(φ'(x), θ')‖²
 
     The paper deforms only the context of the few voxels that it predicts. We predict whole patches, so the teacher's
-    result is deformed as the student's input is.
+    result is deformed as the student's input is. It also centres equally many samples on each class that the source's
+    network finds (2.5.1). If `balanced`, our voxels are weighted as often as that would draw them.
+    Both choose only among the classes that the target's labels do not show.
 
     The network learns to ignore only what the views vary. The paper's scans are bias-corrected and a hospital's are
     not, so the student's view also gets a smooth `shading`. The teacher's logits are multiplied by `sharpening`, as
@@ -49,6 +55,8 @@ class SelfEnsembling(Adaptation):
 
     settings_class = SelfEnsemblingSettings
     settings: SelfEnsemblingSettings
+    # The paper fine-tunes a network that has learnt the source, with no ramp (2.5.2).
+    published: ClassVar[Mapping[str, Any]] = {"ramp": 0}
     averaged: Tensor
 
     def __init__(self, network: JointNetwork, settings: SelfEnsemblingSettings) -> None:
@@ -82,13 +90,20 @@ class SelfEnsembling(Adaptation):
         def deformed(maps: Tensor, mode: str = "bilinear") -> Tensor:
             return functional.grid_sample(maps, views["positions"], mode, "border", align_corners=True)
 
+        def probabilities(logits: Tensor) -> Tensor:
+            known = targets.truth.known.view(*logits.shape[:2], *[1] * (logits.ndim - 2))
+            return logits.masked_fill(known, NEVER).softmax(1)
+
         with torch.no_grad():
             logits = step.logits(views["teacher"], targets.present, self.teacher)
-            taught = deformed((self.settings.sharpening * logits).softmax(1))
+            taught = deformed(probabilities(self.settings.sharpening * logits))
         masks = torch.stack([targets.brain, targets.truth.unlabelled().view_as(targets.brain)], 1)
         brain, scored = deformed(masks.float(), "nearest").split(1, 1)
-        student = step.logits(deformed(views["student"]) * brain, targets.present).softmax(1)
-        return {"self_ensembling": ((student - taught).square() * scored).sum() / scored.sum().clamp(min=1)}
+        student = probabilities(step.logits(deformed(views["student"]) * brain, targets.present))
+        if self.settings.balanced:
+            block = math.prod(_PREDICTED_MM / each for each in step.spacing_mm)
+            scored = _by_class(taught.max(1, keepdim=True).indices, scored, targets.truth.lesion, block)
+        return {"self_ensembling": ((student - taught).square() * scored).sum() / scored.sum().clamp(min=1e-6)}
 
     @torch.no_grad()
     def follow(self, network: JointNetwork, steps: int) -> None:
@@ -105,6 +120,15 @@ class SelfEnsembling(Adaptation):
 
 
 METHOD = SelfEnsembling
+
+
+def _by_class(labels: Tensor, scored: Tensor, is_lesion: Tensor, least: float) -> Tensor:
+    """Weights that sum to 1 over each tissue's scored voxels, or to less for a speck of under `least` voxels.
+
+    A lesion's voxels weigh as the largest class's do: a teacher's false lesions are rare, and would be learnt.
+    """
+    counts = scored.new_zeros(len(is_lesion)).scatter_add(0, labels.flatten(), scored.flatten())
+    return scored / torch.where(is_lesion, counts.max(), counts).clamp(min=least)[labels]
 
 
 def perturbed(image: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.methods.method import CommonSettings
-from nnunet_joint.methods.registry import ADAPTATIONS, SETTINGS
+from nnunet_joint.methods.registry import ADAPTATIONS, SETTINGS, method_named
 from nnunet_joint.support.hardware import Precision
 from nnunet_joint.support.parsing import parse, without_version
 
@@ -47,11 +47,15 @@ def plans_block(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
 
 def of_started_run(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
     """A checkpoint's plans in today's format. A setting that they lack is off, whatever a new run's default is."""
-    return {**plans, "joint": {**_T1_ALWAYS, "mass_effect": 0, **plans_block(plans, where)}}
+    off = {**_T1_ALWAYS, "mass_effect": 0, "self_ensembling": {"balanced": False}}
+    return {**plans, "joint": _merged(off, plans_block(plans, where))}
 
 
-def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
-    """The defaults, then the `joint` block of the plans that are called `where`, then the environment's JSON."""
+def read_settings(plans: Mapping[str, Any], where: str, method: str = "jstabl") -> Settings:
+    """The defaults, then the `joint` block of the plans that are called `where`, then the environment's JSON.
+
+    Without `additions`, the defaults are those of the papers of the `method` and of each adaptation.
+    """
     planned = plans_block(plans, where)
     parse(Settings, planned, f"{where}, joint")
     text = os.environ.get(VARIABLE, "").strip() or "{}"
@@ -59,7 +63,10 @@ def read_settings(plans: Mapping[str, Any], where: str) -> Settings:
         given = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"""{VARIABLE} is not JSON ({error}). Write it as '{{"num_epochs": 10}}'.""") from None
-    settings = parse(Settings, _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE)), VARIABLE)
+    chosen = _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE))
+    if not (settings := parse(Settings, chosen, VARIABLE)).additions:
+        published = {**method_named(method).published, **{name: each.published for name, each in ADAPTATIONS.items()}}
+        settings = parse(Settings, _merged(published, chosen), VARIABLE)
     return replace(settings, **_T1_ALWAYS) if settings.objective == "paper" else settings
 
 

@@ -25,7 +25,7 @@ class Step:
     Attributes:
         labelled, result: The batch of the joint risk, and its pass.
         targets: Patches of the scans to adapt to. There may be none.
-        partners: For each target, the index of the labelled patch with the same modalities and place in the brain.
+        partners: For each target, the index of the labelled patch at the same place in the brain.
         views: Those that a worker has made, by the class of their adaptation.
     """
 

@@ -101,10 +101,13 @@ class Adaptations:
                 model.load_state_dict(trained)
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        """From a plain run's checkpoint they start anew, so that runs can share the part in which they rest."""
+        if not self.by_name or (saved := checkpoint.get(_STATE)) is None:
+            return
         for name, each in self.by_name.items():
-            each.load_state_dict(checkpoint[_STATE]["methods"][name])
-        if self.by_name and checkpoint[_STATE]["trained"] is not None:
-            self.run.model.load_state_dict(checkpoint[_STATE]["trained"])
+            each.load_state_dict(saved["methods"][name])
+        if saved["trained"] is not None:
+            self.run.model.load_state_dict(saved["trained"])
 
     def _started(self) -> list[Adaptation]:
         return [each for each in self.by_name.values() if self.run.progress >= each.settings.start]

@@ -80,7 +80,7 @@ def resumed_settings(path: Path) -> Settings:
     """The settings with which a checkpoint goes on: its own, under those of the environment."""
     plans = of_started_run(read_checkpoint(path, trusted=True)["init_args"]["plans"], str(path))
     settings, saved = read_settings(plans, str(path)), parse(Settings, plans_block(plans, str(path)), str(path))
-    for name in ("optimiser", "objective", "adaptations", "any_modality"):
+    for name in ("optimiser", "objective", "additions", "adaptations", "any_modality"):
         if getattr(settings, name) != getattr(saved, name):
             raise InputError(
                 f"{path} was trained with the {name} {getattr(saved, name)}, not {getattr(settings, name)}. "

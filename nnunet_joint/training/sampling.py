@@ -45,9 +45,9 @@ class JointLoader(nnUNetDataLoader):
 
     A batch holds `data` as the network takes it, `target` with OUTSIDE around the brain, and for each sample the
     channels that are `present` and `painted`, the classes that are `known`, the labels that they are `shown_as`, and
-    the case's name in `keys`. If there are `targets` to adapt to, patches of them follow the labelled ones, each with
-    the modalities and the place in the brain of the sample that `partners` names. On request, `unpasted` holds the
-    first modality and the labels from before lesions were pasted.
+    the case's name in `keys`. If there are `targets` to adapt to, patches of them follow the labelled ones, each at
+    the place in the brain of the sample that `partners` names. On request, `unpasted` holds the first modality and the
+    labels from before lesions were pasted.
     """
 
     def __init__(
@@ -182,9 +182,14 @@ class JointLoader(nnUNetDataLoader):
         return sample
 
     def _target(self, key: str, partner: Sample, rng: np.random.Generator) -> Sample:
-        """It is to look like its own scanner's, so only nnU-Net's augmentation applies."""
+        """It is to look like its own scanner's, so only nnU-Net's augmentation applies.
+
+        Half keep the partner's modalities, and so differ from it by the scanner alone. The others keep all of their
+        own, as prediction does.
+        """
         scanned = self._whole(key).scanned
-        sample = self._patch(key, [c for c in scanned if c in partner.images] or scanned[:1], False, partner.place)
+        alike = [channel for channel in scanned if channel in partner.images] or scanned[:1]
+        sample = self._patch(key, alike if rng.random() < 0.5 else scanned, False, partner.place)
         if self.augmentation:
             self.augmentation.move(sample, rng)
             self.augmentation.shade(sample)

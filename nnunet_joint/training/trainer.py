@@ -76,7 +76,7 @@ class JointTrainer(nnUNetTrainer):
         folder = Path(nnUNet_preprocessed) / plans["dataset_name"]
         plans_file = folder / f"{plans['plans_name']}.json"
         self.dataset = parse_dataset(dataset_json, str(folder / "dataset.json"))
-        settings = read_settings(plans, str(plans_file))
+        settings = read_settings(plans, str(plans_file), self.method_name)
         method_named(self.method_name).check(self.dataset, settings, type(self).__name__, str(folder / "dataset.json"))
         preflight.check_plans(PlansManager(plans), configuration, plans_file)
         if isinstance(fold, int):

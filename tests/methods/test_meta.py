@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from dynamic_network_architectures.architectures.unet import PlainConvUNet
+from scipy import ndimage
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -12,6 +13,7 @@ from nnunet_joint.methods.meta import adapting as adaptation
 from nnunet_joint.methods.meta.network import FusedBranches
 from nnunet_joint.methods.meta.task import FILLS, MetaSettings, Task, after_one_step, inner_loss
 from nnunet_joint.methods.pseudo_labels import refined
+from nnunet_joint.networks.joint import on_dark_ground
 from nnunet_joint.networks.recomputing import recompute_stages
 from nnunet_joint.networks.two_branches import TwoBranches
 from nnunet_joint.support.current_case import NAME
@@ -87,6 +89,38 @@ def test_fill_replaces_the_lesion_inside_the_brain_and_nothing_else():
         assert Task.of(branches(), image, lesion, index, 0).filled.tolist() == [[[0, fill, pytest.approx(0.7)]]]
 
 
+def test_layers_take_no_fill_for_the_outside_of_the_brain():
+    seen = on_dark_ground(torch.tensor([[[0.0, *FILLS]]]))[0, 0]
+    assert seen[1:].tolist() == list(FILLS)
+    assert seen[0] < min(FILLS) - 0.5
+
+
+def test_ring_and_anchor_score_their_own_voxels():
+    network, settings = branches(), replace(SETTINGS, ring=1, anchor=True)
+    task, moved = one_task(network), {name: 1.5 * each + 0.1 for name, each in network.adaptable().items()}
+    lesion = task.lesion[0, 0].numpy()
+    near = ndimage.binary_dilation(lesion, np.ones((3, 3, 3)))
+
+    def tissue(data, weights):
+        return network.tissue(data, weights).logits[0][0].softmax(0).detach().numpy()
+
+    def distance(u, v, mask):
+        u, v = u[:, mask], v[:, mask]
+        return np.mean(((u - v) ** 2).sum(1) / (1 + (u**2 + v**2).sum(1)))
+
+    adapted = tissue(task.image, moved)
+    expected = distance(adapted, tissue(task.filled, moved), near & ~lesion)
+    expected += distance(adapted, tissue(task.image, None), ~near)
+    assert inner_loss(network, moved, task, settings).item() == pytest.approx(expected, rel=1e-4)
+
+
+def test_prediction_can_take_the_inner_step_of_training():
+    network, (scan, lesion) = branches(), patient()
+    same = replace(SETTINGS, adaptation_steps=1, adaptation_optimiser="sgd", adaptation_rate=SETTINGS.inner_rate)
+    expected = after_one_step(network, next(adaptation.tasks(network, scan, lesion)), SETTINGS)
+    torch.testing.assert_close(adaptation.adapt(network, scan, lesion, same), expected)
+
+
 @pytest.mark.parametrize("axes", [2, 3])
 def test_adaptation_lowers_the_inner_loss_repeats_itself_and_restores_the_weights(axes):
     network, (scan, lesion) = branches(axes=axes).eval(), patient()
@@ -94,7 +128,9 @@ def test_adaptation_lowers_the_inner_loss_repeats_itself_and_restores_the_weight
     probes = [task for task, _ in zip(adaptation.tasks(network, scan, lesion), range(12), strict=False)]
 
     def loss():
-        return sum(inner_loss(network, dict(network.anatomy.named_parameters()), task).item() for task in probes)
+        return sum(
+            inner_loss(network, dict(network.anatomy.named_parameters()), each, SETTINGS).item() for each in probes
+        )
 
     before, after = loss(), []
     for _ in range(2):

@@ -27,17 +27,37 @@ def test_teacher_starts_from_the_weights_of_its_first_step_and_predicts_nothing_
     torch.testing.assert_close(method.teacher.state_dict(), network.state_dict())
 
 
-def test_loss_is_the_squared_difference_outside_lesions(network, make_step, monkeypatch):
+def test_loss_is_the_squared_difference_outside_lesions_among_the_classes_without_labels(network, make_step, monkeypatch):
     monkeypatch.setattr(self_ensembling, "_view", lambda batch, *_: batch.data)
     monkeypatch.setattr(self_ensembling, "_ELASTIC_SIZE_MM", 0)
-    method, step = SelfEnsembling(network, SelfEnsemblingSettings()), make_step()
+    method, step = SelfEnsembling(network, SelfEnsemblingSettings(balanced=False)), make_step()
     method.teacher.decoder.seg_layers[-1].weight.mul_(-1)
-    student, teacher = (each(step.targets.data, step.targets.present)[0] for each in (network, method.teacher))
+    student, teacher = (each(step.targets.data, step.targets.present)[0][:, :3] for each in (network, method.teacher))
     expected = (student.softmax(1) - (2 * teacher).softmax(1)).square().sum(1)[step.targets.truth.labels == 0].mean()
     loss = method.terms(step)["self_ensembling"]
     torch.testing.assert_close(loss, expected, rtol=1e-3, atol=0)
     loss.backward()
     assert all(parameter.grad is None for parameter in method.parameters())
+
+
+def test_balanced_loss_is_that_of_drawing_equally_many_voxels_of_each_class(network, make_step, monkeypatch):
+    monkeypatch.setattr(self_ensembling, "_view", lambda batch, *_: batch.data)
+    monkeypatch.setattr(self_ensembling, "_ELASTIC_SIZE_MM", 0)
+    monkeypatch.setattr(self_ensembling, "_PREDICTED_MM", 2)
+    method, step = SelfEnsembling(network, SelfEnsemblingSettings(sharpening=1)), make_step()
+    method.teacher.decoder.seg_layers[-1].weight.mul_(-1)
+    student, teacher = (each(step.targets.data, step.targets.present)[0][:, :3] for each in (network, method.teacher))
+    scored = step.targets.truth.labels == 0
+    errors, found = (student.softmax(1) - teacher.softmax(1)).square().sum(1)[scored], teacher.argmax(1)[scored]
+    expected = torch.stack([errors[found == label].mean() for label in found.unique()]).mean()
+    assert expected.item() != pytest.approx(errors.mean().item(), rel=0.01)
+    torch.testing.assert_close(method.terms(step)["self_ensembling"], expected, rtol=2e-3, atol=0)
+
+
+def test_balancing_gives_no_weight_of_its_own_to_a_lesion_or_a_speck():
+    labels, is_lesion = torch.tensor([0] * 8 + [1] * 4 + [2] + [3] * 2), torch.tensor([False, False, False, True])
+    weights = self_ensembling._by_class(labels, torch.ones(15), is_lesion, 2)
+    assert weights.tolist() == [1 / 8] * 8 + [1 / 4] * 4 + [1 / 2] + [1 / 8] * 2
 
 
 def test_views_stay_within_the_papers_ranges():

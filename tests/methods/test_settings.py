@@ -57,3 +57,22 @@ def test_setting_one_value_of_a_method_keeps_its_others(monkeypatch):
 def test_papers_objective_keeps_the_t1_and_makes_no_tissue_targets():
     settings = read_settings({"joint": {"objective": "paper"}}, "plans.json")
     assert (settings.any_modality, settings.painted_scans, settings.pseudo_labels_at) == (False, 0, ())
+
+
+def test_without_additions_the_defaults_are_the_papers_and_own_values_still_count(monkeypatch):
+    monkeypatch.setenv(VARIABLE, '{"additions": false, "jdot": {"start": 0.2}}')
+    settings = read_settings({"joint": {"adv": {"weight": 2}}}, "plans.json")
+    assert (settings.clinical_augmentation, settings.painted_scans, settings.pasted_lesions) == (0, 0, 0)
+    assert (settings.any_modality, settings.pseudo_labels_at) == (False, ())
+    assert (settings.augm.weight_at(0), settings.adv.start) == (settings.augm.weight, 0)
+    assert (settings.adv.weight_at(0.05), settings.adv.weight_at(0.07)) == (0, 2)
+    assert (settings.jdot.start, settings.jdot.ramp) == (0.2, 0)
+    monkeypatch.delenv(VARIABLE)
+    assert read_settings({"joint": settings.to_block()}, "plans.json") == settings
+
+
+def test_meta_keeps_the_pasting_and_adaptation_that_its_paper_has():
+    settings = read_settings({"joint": {"additions": False}}, "plans.json", "meta")
+    assert (settings.pasted_lesions, settings.mass_effect, settings.painted_scans) == (1, 0, 0)
+    assert settings.meta.adaptation_steps > 0
+    assert not settings.meta.refine_pseudo_labels

@@ -164,12 +164,14 @@ def test_pseudo_healthy_scans_get_half_of_the_turns_of_tissue():
 
 @pytest.mark.parametrize("patch", [(8, 8, 8), (8, 8)])
 @pytest.mark.parametrize(("target", "partners"), [("w", "h"), ("u", "hwd")])
-def test_targets_have_the_place_and_modalities_of_their_partners(patch, target, partners):
-    batches, seen = loader(patch, batch_size=4, derived=True, targets=[target]), set()
+def test_targets_have_the_place_of_their_partners_and_their_modalities_or_all(patch, target, partners):
+    batches, seen, modalities = loader(patch, batch_size=4, derived=True, targets=[target]), set(), set()
     for _ in range(20):
         batch = next(batches)
         assert batch["keys"][4:] == [target] * len(batch["partners"])
-        assert torch.equal(batch["present"][4:], batch["present"][batch["partners"]])
+        pairs = zip(batch["present"][batch["partners"]].tolist(), batch["present"][4:].tolist(), strict=True)
+        modalities |= {(sum(partner), sum(own)) for partner, own in pairs}
         assert torch.equal(batch["target"][4:] == OUTSIDE, batch["target"][batch["partners"]] == OUTSIDE)
         seen |= {batch["keys"][index][0] for index in batch["partners"]}
     assert seen == set(partners)
+    assert modalities - {(2, 2)} == {(1, 1), (1, 2)}

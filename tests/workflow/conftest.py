@@ -13,9 +13,16 @@ CHECKOUT = Path(__file__).parents[2]
 
 @pytest.fixture(scope="session")
 def wheel(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    command = [sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", folder, CHECKOUT]
-    subprocess.run(command, check=True, capture_output=True)
+    """Built from a git URL of the checkout as it is now, so it lacks whatever git would leave out."""
+    folder, repository = tmp_path_factory.mktemp("wheel"), tmp_path_factory.mktemp("repository")
+    git = ["git", "--git-dir", repository, "-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
+    for command in (
+        [*git, "init", "--bare"],
+        [*git, "--work-tree", CHECKOUT, "add", "--all"],
+        [*git, "--work-tree", CHECKOUT, "commit", "--no-verify", "--message", "all"],
+        [sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", f"git+{repository.as_uri()}"],
+    ):
+        subprocess.run(command, check=True, capture_output=True, cwd=folder)
     return next(folder.glob("*.whl"))
 
 

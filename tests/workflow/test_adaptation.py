@@ -73,6 +73,23 @@ print(same)
     assert fresh.run("python", "-c", script).splitlines()[-1] == str([[True, False]] * 4)
 
 
+def test_method_that_rests_goes_on_from_a_plain_runs_checkpoint_as_if_it_had_run_whole(fresh):
+    script = f"""{TRAINERS}
+settings = {BRIEF | {"pseudo_labels_at": [], "adv": {"start": 0.5, "warm_up": 0, "ramp": 0}}}
+plain, whole = trainer("", settings), trainer("_Adv", settings)
+save = plain.save_checkpoint
+plain.save_checkpoint = lambda name: save("shared.pth" if plain.current_epoch == 0 else name)
+for each in (plain, whole):
+    each.run_training()
+later = trainer("_Adv", settings)
+later.load_checkpoint("shared.pth")
+later.run_training()
+vectors = [torch.nn.utils.parameters_to_vector(each.network.parameters()) for each in (whole, later, plain)]
+print([torch.equal(vectors[0], each) for each in vectors[1:]])
+"""
+    assert fresh.run("python", "-c", script).splitlines()[-1] == "[True, False]"
+
+
 def test_checkpoint_restores_all_that_the_next_step_depends_on(fresh):
     script = f"""{TRAINERS}
 first = steps(trainer("", {ALL | EARLY}), 2)

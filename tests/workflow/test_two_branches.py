@@ -72,6 +72,26 @@ def test_one_command_runs_every_stage_and_the_frozen_branch_stays_frozen(project
     assert not (fold(project) / "pseudo_labels").exists()
 
 
+def test_stage_3_scores_the_filled_copy_and_the_tissue_under_a_pasted_lesion(fresh):
+    script = f"""
+import torch
+from nnunetv2.run.run_training import get_trainer_from_args
+trainer = get_trainer_from_args("1", "3d_fullres", 0, "{META}", "{CPU_PLANS}", device=torch.device("cpu"))
+trainer.on_train_start()
+trainer._tried_step, seen, named = 7, [], trainer.method._named
+trainer.method._named = lambda task, logits, truth: seen.append(truth) or named(task, logits, truth)
+for _ in range(8):
+    batch = trainer.on_device(loaded := next(trainer.dataloader_train))
+    controls = torch.tensor([not key.startswith("brats") for key in loaded["keys"]]).view(-1, 1, 1, 1)
+    if (pasted := batch.truth.lesions() & controls).any():
+        terms, _ = trainer.terms_of(loaded)
+        labels = seen[0].labels
+        print(len(labels) - len(batch), labels[: len(batch)][pasted].max().item() <= 6, "outer" in terms)
+        break
+"""
+    assert fresh.run("python", "-c", script, settings=BRIEF).splitlines()[-1] == "1 True True"
+
+
 def test_no_validation_case_reaches_pasting_pseudo_labels_or_support(project, fresh):
     script = f"""
 import torch

@@ -20,6 +20,7 @@ from nnunet_joint.support.current_case import NAME
 
 # Adaptation has diverged if it multiplies the loss of its first patch by this, and adds this much more.
 _WORSE_BY, _AND_BY = 1.5, 0.05
+_OPTIMISERS = {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}
 
 
 def predict_adapted(
@@ -69,16 +70,16 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
         # Copies of the fixed ones too: autograd refuses a tensor that the predictor has moved in inference mode.
         weights = {name: each.detach().clone() for name, each in network.anatomy.named_parameters()}
         changed = {name: weights[name].requires_grad_() for name in network.adaptable()}
-        optimiser = torch.optim.Adam(changed.values(), settings.adaptation_rate)
+        optimiser = _OPTIMISERS[settings.adaptation_optimiser](changed.values(), settings.adaptation_rate)
         for step, task in zip(range(settings.adaptation_steps), tasks(network, scan, lesion), strict=False):
-            loss = inner_loss(network, weights, task, autocast)
+            loss = inner_loss(network, weights, task, settings, autocast)
             if step == 0:
                 probe, before = task, loss.item()
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
         with torch.no_grad():
-            after = inner_loss(network, weights, probe, autocast).item()
+            after = inner_loss(network, weights, probe, settings, autocast).item()
     if after <= _WORSE_BY * before + _AND_BY:
         return changed
     caution(

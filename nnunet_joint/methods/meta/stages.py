@@ -1,9 +1,9 @@
 """Meta's three stages of training, and its adaptation at prediction."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from nnunet_joint.methods.method import CommonSettings, Loaded, Run
 from nnunet_joint.methods.pipeline import Pipeline
 from nnunet_joint.methods.pseudo_labels import PseudoLabels
 from nnunet_joint.networks.joint import first_present
-from nnunet_joint.networks.two_branches import Weights
+from nnunet_joint.networks.two_branches import BranchPass, Weights
 from nnunet_joint.support.distributed import pooled
 
 # The scaler raises its scale until the outer gradient overflows. The inner one must stay finite all the while.
@@ -35,6 +35,11 @@ class Meta(Pipeline):
     """1: each branch on its task. 2: the anatomy branch learns to adapt. 3: both are fused, on pseudo-labels."""
 
     settings_class = MetaSettings
+    published: ClassVar[Mapping[str, Any]] = {
+        **Pipeline.published,
+        "pasted_lesions": 1,
+        "meta": {"refine_pseudo_labels": False, "adaptation_steps": 6},
+    }
     network_class = FusedBranches
     needs_unpasted = True
     memory_factor = 5.4
@@ -59,7 +64,10 @@ class Meta(Pipeline):
 
     @staticmethod
     def at_prediction(settings: CommonSettings) -> str:
-        return f"{_own(settings).adaptation_steps} steps at {_own(settings).adaptation_rate}"
+        own, plain = _own(settings), MetaSettings()
+        names = ("ring", "anchor", "adaptation_optimiser")
+        others = [f"{name} {getattr(own, name)}" for name in names if getattr(own, name) != getattr(plain, name)]
+        return ", ".join([f"{own.adaptation_steps} steps at {own.adaptation_rate}", *others])
 
     def rate_at(self, progress: float) -> float:
         """Decays until stage 3, where the lesion branch has to be finished, and then again from half the rate."""
@@ -85,7 +93,7 @@ class Meta(Pipeline):
 
     def training_terms(self, batch: Batch, loaded: Loaded) -> tuple[Terms, None]:
         if self._stage() == 3:
-            return self._joint_terms(batch), None
+            return self._joint_terms(batch, self.run.on_device(loaded["unpasted"])), None
         shown = indices(batch.truth.shows_tissue)
         unpasted = self.run.on_device(loaded["unpasted"]).only(shown or [0])
         if self._stage() == 1:
@@ -105,8 +113,8 @@ class Meta(Pipeline):
         data = torch.cat([task.image, task.filled, unpasted.only(clean).data])
         return {"outer": self.tissue_terms(data, unpasted.only([host, host, *clean]).truth, weights)["tissue_branch"]}
 
-    def _joint_terms(self, batch: Batch) -> Terms:
-        """The fused network on all samples. The lesion branch gets no gradient.
+    def _joint_terms(self, batch: Batch, unpasted: Batch) -> Terms:
+        """The fused network on all samples, and eq. 9 as in stage 2. The lesion branch gets no gradient.
 
         Every other step follows the inner step of stage 2. The rest train the saved weights as they are, which find
         the lesion and label the scans that have none.
@@ -114,10 +122,15 @@ class Meta(Pipeline):
         run, model = self.run, self.run.model
         with torch.no_grad(), run.autocast():
             lesions = model.lesions(batch.data, batch.present)
-        inner = self._adapted_to_one(batch, batch.truth.lesions()) if run.steps_done % 2 else None
+        data, samples, weights = first_present(batch.data), list(range(len(batch))), None
+        if run.steps_done % 2 and (inner := self._adapted_to_one(batch, batch.truth.lesions())):
+            host, task, weights = inner
+            data, samples = torch.cat([data, task.filled]), [*samples, host]
         with run.autocast():
-            logits = model.joined(model.tissue(batch.data, inner[2] if inner else None), lesions)
-        return self.objective.supervised(logits, batch.truth, pooled)
+            tissue = model.tissue(data, weights)
+            logits = model.joined(BranchPass([tissue.logits[0][: len(batch)]], tissue.features[: len(batch)]), lesions)
+        outer = self._named("tissue", tissue.logits, unpasted.only(samples).truth.of_tissue())
+        return self.objective.supervised(logits, batch.truth, pooled) | {"outer": outer["tissue_branch"]}
 
     def _adapted_to_one(self, batch: Batch, lesions: Tensor) -> tuple[int, Task, Weights] | None:
         """Choose a sample with a lesion, if there is one, and take the inner step on it."""

@@ -7,7 +7,7 @@ tissue labels, so it can run on a patient.
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,12 +16,13 @@ from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import OBJECTIVES
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.methods.meta.network import FusedBranches
+from nnunet_joint.methods.voxels import dilated
 from nnunet_joint.networks.joint import first_present
 from nnunet_joint.networks.two_branches import Weights
 from nnunet_joint.support.parsing import Between, Share, Weight
 
-FILLS = (-5.0, -2.0, -1.0, 1.0, 2.0, 5.0)
-"""The z-scores with which the paper replaces a lesion."""
+FILLS = (-3.0, -2.0, -1.0, 1.0, 2.0, 5.0)
+"""The z-scores with which the paper replaces a lesion. Its darkest is −5, which our layers take for no brain."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,11 @@ class MetaSettings:
     inner_rate: Weight = 0.05
     second_order: bool = True
     refine_pseudo_labels: bool = True
+    ring: Annotated[int, Between(0, 64)] = 0
+    anchor: bool = False
     support_patches: Annotated[int, Between(1, 256)] = 8
     adaptation_steps: Annotated[int, Between(0, 10_000)] = 6
+    adaptation_optimiser: Literal["adam", "sgd"] = "adam"
     adaptation_rate: Weight = 1e-4
 
     def stage_at(self, progress: float) -> int:
@@ -44,6 +48,7 @@ class Task:
     """A patch of one modality, (1, 1, *space), its copy with the lesion filled, and a lesion-free patch."""
 
     image: Tensor
+    lesion: Tensor
     filled: Tensor
     support: Tensor
     support_truth: PartialLabels
@@ -56,7 +61,7 @@ class Task:
         tissue = torch.arange(own["known"].shape[1], device=image.device) > 0
         truth = PartialLabels(own["labels"].long(), own["known"], tissue, torch.zeros_like(tissue), own.get("shown_as"))
         filled = torch.where(lesion & (image != 0), FILLS[fill % len(FILLS)], image)
-        return cls(image, filled, own["images"].to(image.dtype), truth)
+        return cls(image, lesion, filled, own["images"].to(image.dtype), truth)
 
 
 def as_support(controls: Batch) -> dict[str, Tensor]:
@@ -69,16 +74,35 @@ def inner_loss(
     network: FusedBranches,
     weights: Weights,
     task: Task,
+    settings: MetaSettings,
     autocast: Callable[[], AbstractContextManager[Any]] = nullcontext,
 ) -> Tensor:
-    with autocast():
-        logits = network.tissue(torch.cat([task.image, task.filled, task.support]), weights).logits[0]
-    logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-    u, v = logits[:2].flatten(2).softmax(1)
-    # Soft Dice with squares below the line, which unlike the plain one is 0 for equal maps, however uncertain.
-    changed = ((u - v).square().sum(1) / (u.square() + v.square()).sum(1).add(1)).mean()
+    """What the fill changes in the tissue, and a term that resists any other change.
+
+    With a `ring`, the first counts only within so many voxels of the lesion, and not in it. With an `anchor`, the
+    second is the distance from the unadapted result beyond the ring, and not the loss on the support.
+    """
+
+    def logits_of(data: Tensor, weights: Weights | None) -> Tensor:
+        with autocast():
+            logits = network.tissue(data, weights).logits[0]
+        return logits.to(torch.promote_types(logits.dtype, torch.float32))
+
+    logits = logits_of(torch.cat([task.image, task.filled, *[task.support] * (not settings.anchor)]), weights)
+    near = dilated(task.lesion[0], [settings.ring] * (task.lesion.ndim - 2))
+    changed = _difference(logits[0], logits[1], near & ~task.lesion[0] if settings.ring else torch.ones_like(near))
+    if settings.anchor:
+        with torch.no_grad():
+            unadapted = logits_of(task.image, None)
+        return changed + _difference(logits[0], unadapted[0], ~near)
     # The loss that the branch was trained on, so that this term only resists change.
     return changed + sum(OBJECTIVES["marginal"].supervised(logits[2:], task.support_truth).values())
+
+
+def _difference(logits: Tensor, others: Tensor, within: Tensor) -> Tensor:
+    """Soft Dice with squares below the line, which unlike the plain one is 0 for equal maps, however uncertain."""
+    u, v = ((each.softmax(0) * within).flatten(1) for each in (logits, others))
+    return ((u - v).square().sum(1) / (u.square() + v.square()).sum(1).add(1)).mean()
 
 
 def after_one_step(
@@ -93,7 +117,7 @@ def after_one_step(
     `scale` keeps half-precision gradients from underflowing, and does not change the result.
     """
     weights = network.adaptable()
-    loss = scale * inner_loss(network, weights, task, autocast)
+    loss = scale * inner_loss(network, weights, task, settings, autocast)
     gradients = torch.autograd.grad(loss, list(weights.values()), create_graph=settings.second_order, allow_unused=True)
     return {
         name: weight if gradient is None else weight - settings.inner_rate / scale * gradient
