@@ -70,6 +70,7 @@ AT_PREDICTION = {
     "as published": _ADAPTED,
     "ring": _RING,
     "ring, anchor": _RING | {"anchor": True},
+    "ring, anchor, ten times the rate": _RING | {"anchor": True, "adaptation_rate": 1e-3},
     "ring, anchor, SGD": _RING | {"anchor": True, "adaptation_optimiser": "sgd", "adaptation_rate": 0.05},
 }
 

@@ -36,7 +36,7 @@ class Adaptation(nn.Module):
     """A term that is added to the joint risk. Its `state_dict` is all that it needs to resume.
 
     Attributes:
-        published: Its defaults under `"additions": false`: the times at which its paper starts it.
+        published: Its defaults under `"additions": false`, above all the time at which its paper starts it.
     """
 
     settings_class: ClassVar[type[Schedule]]

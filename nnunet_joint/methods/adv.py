@@ -22,7 +22,7 @@ _WIDTH = 128
 
 @dataclass(frozen=True)
 class AdvSettings(Schedule):
-    weight: Weight = 0.03
+    weight: Weight = 0.3
     warm_up: Share = 0.03
     discriminator_lr: Weight = 1e-3
 

@@ -1,8 +1,8 @@
 """Adaptation by physically inspired augmentation (Dorent et al. 2021, section 5.3.1)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -33,6 +33,8 @@ class Augm(Adaptation):
     needs_targets = False
     settings_class = AugmSettings
     settings: AugmSettings
+    # Without the clinical augmentation, this term alone shows the network any artefact.
+    published: ClassVar[Mapping[str, Any]] = {**Adaptation.published, "weight": 1.5}
 
     @staticmethod
     def views(

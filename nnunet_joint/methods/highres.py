@@ -9,10 +9,13 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from nnunet_joint.methods.jstabl import JSTABL
+from nnunet_joint.methods.method import Run
 from nnunet_joint.networks.joint import JointNetwork, on_dark_ground
 from nnunet_joint.networks.stems import StemMean
 
 _DILATIONS = (1, 2, 4)
+_RARE = -4.0
+"""The logit with which a lesion starts."""
 _CONVOLUTION = {2: nn.Conv2d, 3: nn.Conv3d}
 _NORM = {2: nn.InstanceNorm2d, 3: nn.InstanceNorm3d}
 
@@ -114,6 +117,11 @@ def _activation(axes: int, width: int) -> tuple[nn.Module, nn.Module]:
 
 class HighRes(JSTABL):
     """jSTABL on its forerunner's network."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        # Otherwise the few features are all spent on saying that lesions are rare, and the rarest class dies out.
+        run.model.decoder.seg_layers[0].bias.data[list(run.dataset.labels_of("lesion"))] = _RARE
 
     @classmethod
     def build(cls, configuration: Any, channels: int, classes: int, deep_supervision: bool) -> nn.Module:

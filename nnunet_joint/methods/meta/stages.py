@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -25,6 +26,8 @@ from nnunet_joint.support.distributed import pooled
 
 # The scaler raises its scale until the outer gradient overflows. The inner one must stay finite all the while.
 _MOST_INNER_SCALE = 2.0**10
+_STEPS = 6
+"""Of adaptation: one for each fill."""
 
 
 def _own(settings: Any) -> MetaSettings:
@@ -38,7 +41,7 @@ class Meta(Pipeline):
     published: ClassVar[Mapping[str, Any]] = {
         **Pipeline.published,
         "pasted_lesions": 1,
-        "meta": {"refine_pseudo_labels": False, "adaptation_steps": 6},
+        "meta": {"refine_pseudo_labels": False, "adaptation_steps": _STEPS},
     }
     network_class = FusedBranches
     needs_unpasted = True
@@ -158,5 +161,7 @@ class Meta(Pipeline):
             self.run.print_to_log_file(f"The model will hold patches of {', '.join(sorted(set(cases)))}.")
 
     def _adapted_logits(self, scan: Tensor, lesion: Tensor) -> Tensor:
-        with adapted(self.run.model, scan, lesion, self.settings):
+        """Pseudo-labels are made once, so they are adapted even where predictions are not."""
+        settings = replace(self.settings, adaptation_steps=self.settings.adaptation_steps or _STEPS)
+        with adapted(self.run.model, scan, lesion, settings):
             return self.run.whole_logits(scan)

@@ -35,7 +35,7 @@ class MetaSettings:
     ring: Annotated[int, Between(0, 64)] = 0
     anchor: bool = False
     support_patches: Annotated[int, Between(1, 256)] = 8
-    adaptation_steps: Annotated[int, Between(0, 10_000)] = 6
+    adaptation_steps: Annotated[int, Between(0, 10_000)] = 0
     adaptation_optimiser: Literal["adam", "sgd"] = "adam"
     adaptation_rate: Weight = 1e-4
 
