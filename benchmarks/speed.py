@@ -194,19 +194,10 @@ class Benchmark:
         words = [sys.executable, "-S", "-c", script, str(Path(__file__).absolute().parents[1])]
         print("The hook:", spread([float(subprocess.check_output(words)) for _ in range(21)]), "ms")
 
-    def samseg(self) -> None:
-        """Once, on the first case's T1 and T2."""
-        if (program := shutil.which("run_samseg")) is None:
-            raise InputError("run_samseg is not on the PATH. Install samseg, best in an environment of its own.")
-        t1, _, t2, _ = self.cases[0]
-        with tempfile.TemporaryDirectory(dir=self.workspace.folder) as folder:
-            run = self.measure(program, "-i", t1, t2, "-o", folder, "--threads", usable_cores())
-        print(f"samseg: {run.seconds:.0f} s, {run.gigabytes:.2f} GB")
-
 
 @command
 def main() -> None:
-    parts = ("window", "training", "costs", "commands", "start", "samseg")
+    parts = ("window", "training", "costs", "commands", "start")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("data", "work", "model"):
         parser.add_argument(name, type=Path)

@@ -7,7 +7,7 @@ row's labels are compared with the first's.
 """
 
 import argparse
-from contextlib import ExitStack, nullcontext, redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -60,9 +60,7 @@ class Bf16Engine(Engine):
 
 
 def engine_of(row: str, folder: ModelFolder) -> Engine:
-    with ExitStack() as stack:
-        for module in ("hetero_modal", "two_branches", "highres") if row == "stock" else ():
-            stack.enter_context(patch(f"nnunet_joint.networks.{module}.use_fast_layers", lambda _: None))
+    with patch("nnunet_joint.inference.engine.prepare_for") if row == "stock" else nullcontext():
         engine = {"stock": StockEngine, "bf16": Bf16Engine}.get(row, Engine)(folder, "cpu", fast=row == "fast")
     engine.precision, engine.tiling = "fp32", replace(engine.tiling, in_turn=row in ("in_turn", "fast"))
     return engine
@@ -73,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("--model", default="jstabl", help="a row of accuracy.py")
+    parser.add_argument("--model", default="jstabl", help="a row of accuracy.py, or starter.py's fine-tuned")
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     given = parser.parse_args()
     benchmark = Benchmark(given.data, Workspace(given.work))

@@ -22,8 +22,9 @@ from nnunet_joint.synthesis.artefacts import blur
 from nnunet_joint.synthesis.clinical import shaded
 
 _ELASTIC_SIGMA_MM, _ELASTIC_SIZE_MM = 4.0, 2.0
-_PREDICTED_MM = 9.0
-"""The edge of the block that the paper predicts for each sample."""
+_SPECK_MM = 9.0
+_BLOCK = 9
+"""The edge in voxels of the block that the paper predicts around each sample's centre."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class SelfEnsembling(Adaptation):
 
     The paper deforms only the context of the few voxels that it predicts. We predict whole patches, so the teacher's
     result is deformed as the student's input is. It also centres equally many samples on each class that the source's
-    network finds (2.5.1). If `balanced`, our voxels are weighted as often as that would draw them.
+    network finds (2.5.1). If `balanced`, our voxels are weighted by how often those samples would score them.
     Both choose only among the classes that the target's labels do not show.
 
     The network learns to ignore only what the views vary. The paper's scans are bias-corrected and a hospital's are
@@ -101,8 +102,9 @@ class SelfEnsembling(Adaptation):
         brain, scored = deformed(masks.float(), "nearest").split(1, 1)
         student = probabilities(step.logits(deformed(views["student"]) * brain, targets.present))
         if self.settings.balanced:
-            block = math.prod(_PREDICTED_MM / each for each in step.spacing_mm)
-            scored = _by_class(taught.max(1, keepdim=True).indices, scored, targets.truth.lesion, block)
+            speck = math.prod(_SPECK_MM / each for each in step.spacing_mm)
+            centres = _by_class(taught.max(1, keepdim=True).indices, scored, targets.truth.lesion, speck)
+            scored = scored * _in_blocks(centres)
         return {"self_ensembling": ((student - taught).square() * scored).sum() / scored.sum().clamp(min=1e-6)}
 
     @torch.no_grad()
@@ -129,6 +131,14 @@ def _by_class(labels: Tensor, scored: Tensor, is_lesion: Tensor, least: float) -
     """
     counts = scored.new_zeros(len(is_lesion)).scatter_add(0, labels.flatten(), scored.flatten())
     return scored / torch.where(is_lesion, counts.max(), counts).clamp(min=least)[labels]
+
+
+def _in_blocks(centres: Tensor) -> Tensor:
+    """How often each voxel lies in a block. Weights that stopped at a small class's border would make it grow."""
+    for axis in range(2, centres.ndim):
+        padded = functional.pad(centres.movedim(axis, -1), [_BLOCK // 2] * 2)
+        centres = padded.unfold(-1, _BLOCK, 1).mean(-1).movedim(-1, axis)
+    return centres
 
 
 def perturbed(image: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:

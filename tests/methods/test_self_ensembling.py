@@ -27,7 +27,7 @@ def test_teacher_starts_from_the_weights_of_its_first_step_and_predicts_nothing_
     torch.testing.assert_close(method.teacher.state_dict(), network.state_dict())
 
 
-def test_loss_is_the_squared_difference_outside_lesions_among_the_classes_without_labels(network, make_step, monkeypatch):
+def test_loss_is_the_squared_difference_among_voxels_and_classes_without_labels(network, make_step, monkeypatch):
     monkeypatch.setattr(self_ensembling, "_view", lambda batch, *_: batch.data)
     monkeypatch.setattr(self_ensembling, "_ELASTIC_SIZE_MM", 0)
     method, step = SelfEnsembling(network, SelfEnsemblingSettings(balanced=False)), make_step()
@@ -40,18 +40,24 @@ def test_loss_is_the_squared_difference_outside_lesions_among_the_classes_withou
     assert all(parameter.grad is None for parameter in method.parameters())
 
 
-def test_balanced_loss_is_that_of_drawing_equally_many_voxels_of_each_class(network, make_step, monkeypatch):
+def test_balanced_loss_is_that_of_blocks_around_equally_many_voxels_of_each_class(network, make_step, monkeypatch):
     monkeypatch.setattr(self_ensembling, "_view", lambda batch, *_: batch.data)
     monkeypatch.setattr(self_ensembling, "_ELASTIC_SIZE_MM", 0)
-    monkeypatch.setattr(self_ensembling, "_PREDICTED_MM", 2)
+    monkeypatch.setattr(self_ensembling, "_SPECK_MM", 2)
     method, step = SelfEnsembling(network, SelfEnsemblingSettings(sharpening=1)), make_step()
     method.teacher.decoder.seg_layers[-1].weight.mul_(-1)
     student, teacher = (each(step.targets.data, step.targets.present)[0][:, :3] for each in (network, method.teacher))
     scored = step.targets.truth.labels == 0
-    errors, found = (student.softmax(1) - teacher.softmax(1)).square().sum(1)[scored], teacher.argmax(1)[scored]
-    expected = torch.stack([errors[found == label].mean() for label in found.unique()]).mean()
-    assert expected.item() != pytest.approx(errors.mean().item(), rel=0.01)
-    torch.testing.assert_close(method.terms(step)["self_ensembling"], expected, rtol=2e-3, atol=0)
+    errors, found = (student.softmax(1) - teacher.softmax(1)).square().sum(1) * scored, teacher.argmax(1)
+    sums = torch.zeros(2)
+    for label in found[scored].unique():
+        centres = (scored & (found == label)).nonzero().tolist()
+        for _, *centre in centres:
+            block = (0, *(slice(max(each - 4, 0), each + 5) for each in centre))
+            sums += torch.stack([errors[block].sum(), scored[block].sum()]).detach() / len(centres)
+    expected = sums[0] / sums[1]
+    assert expected.item() != pytest.approx(errors[scored].mean().item(), rel=0.004)
+    torch.testing.assert_close(method.terms(step)["self_ensembling"], expected, rtol=1e-3, atol=0)
 
 
 def test_balancing_gives_no_weight_of_its_own_to_a_lesion_or_a_speck():
