@@ -91,10 +91,9 @@ class Benchmark:
         labels = read_labels_onto(path, grid)
         return np.select([np.isin(labels, values) for values in FREESURFER.values()], self.dataset.labels_of("tissue"))
 
-    def prepare(self, *further: object) -> None:
-        """`further` are arguments for nnUNetJoint_convert."""
+    def prepare(self) -> None:
         if not self.raw.exists():
-            self.convert(DATASET_ID, "Glioma", *further)
+            self.convert(DATASET_ID, "Glioma")
         if not self.scans.exists():
             self.workspace.plan_for_cpu(DATASET_ID, 2)
             with written_atomically(self.scans) as folder:

@@ -27,7 +27,7 @@ from nnunet_joint.support.distributed import pooled
 # The scaler raises its scale until the outer gradient overflows. The inner one must stay finite all the while.
 _MOST_INNER_SCALE = 2.0**10
 _STEPS = 6
-"""Of adaptation: one for each fill."""
+"""Of adaptation: as many as there are fills."""
 
 
 def _own(settings: Any) -> MetaSettings:
