@@ -38,7 +38,8 @@ class StockEngine(Engine):
         predictor.manual_initialization(
             model.network, model.plans, model.configuration, model.weights, model.dataset_json, "", model.mirror_axes
         )
-        with patch("nnunet_joint.inference.stock_predictor.predict_tile", lambda _, __, stock: stock()):
+        stock = nnUNetPredictor._internal_maybe_mirror_and_predict.__wrapped__
+        with patch("nnunet_joint.inference.stock_predictor.predict_tile", stock):
             return predictor.predict_logits_from_preprocessed_data(data).float()
 
 
