@@ -38,7 +38,7 @@ class StockEngine(Engine):
         predictor.manual_initialization(
             model.network, model.plans, model.configuration, model.weights, model.dataset_json, "", model.mirror_axes
         )
-        stock = nnUNetPredictor._internal_maybe_mirror_and_predict.__wrapped__
+        stock = nnUNetPredictor._internal_maybe_mirror_and_predict.__wrapped__  # From under our hook.
         with patch("nnunet_joint.inference.stock_predictor.predict_tile", stock):
             return predictor.predict_logits_from_preprocessed_data(data).float()
 

@@ -164,8 +164,8 @@ def _surroundings(
         signal += np.float32(rng.uniform(0.2, 1.5)) * leftover * (nearness < 0.2)
     kept = nearness > ndtr(-width_mm / sigma_mm)
     if rng.random() < 0.3 and len(beside := np.argwhere(~brain & (nearness > 0.1))):
-        offsets = zip(np.indices(brain.shape, sparse=True), beside[rng.integers(len(beside))], spacing_mm, strict=True)
-        distance_mm = np.sqrt(sum(((index - centre) * step) ** 2 for index, centre, step in offsets))
+        centre, indices = beside[rng.integers(len(beside))], np.indices(brain.shape, sparse=True)
+        distance_mm = np.sqrt(sum(((indices[n] - centre[n]) * step) ** 2 for n, step in enumerate(spacing_mm)))
         lump = distance_mm < rng.uniform(8, _LARGEST_LUMP_MM) * (1 + 0.2 * field(15)).clip(max=1)
         if rng.random() < 0.6:
             tissue = np.float32(rng.uniform(0.7, 1.3)) + np.float32(rng.uniform(0.05, 0.3)) * field(8)
