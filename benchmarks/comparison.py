@@ -53,7 +53,7 @@ _VARIANTS: dict[str, tuple[int | None, dict[str, Any]]] = {
     "objective": (None, {"objective": "paper"}),
 }
 _METHODS = {
-    "real/paper": ("pipeline", "pseudo_healthy", "objective", "meta"),
+    "real/paper": ("meta", "pseudo_healthy", "objective"),
     "real/default": ("pipeline", "highres", "meta"),
     "known/paper": ("labelled",),
     "known/default": ("labelled",),

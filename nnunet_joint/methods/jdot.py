@@ -1,7 +1,8 @@
 """Adaptation by joint distribution optimal transport (Seg-JDOT, Ackaouy et al. 2020)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ _NEAR_MM = 40.0
 
 @dataclass(frozen=True)
 class JDOTSettings(Schedule):
+    weight: Weight = 0.3
     alpha: Weight = 0.1
     beta: Weight = 1.0
     locality: Weight = 1.0
@@ -42,6 +44,7 @@ class JDOT(Adaptation):
 
     settings_class = JDOTSettings
     settings: JDOTSettings
+    published: ClassVar[Mapping[str, Any]] = {**Adaptation.published, "weight": 1}
 
     def terms(self, step: Step) -> Terms:
         if not len(step.targets):
