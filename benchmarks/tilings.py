@@ -21,8 +21,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
-from nnunet_joint.imaging.labels import read_labels_onto
-from nnunet_joint.imaging.scan import read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.support import hardware
@@ -84,9 +82,8 @@ def main() -> None:
         engine = engine_of(title, ModelFolder.at(model, None, "checkpoint_final.pth"))
         controls, patients, tumours, agreements = [], [], [], []
         for case in (*benchmark.test_cases("neuromorphometrics"), *benchmark.test_cases("brats2018")):
-            scan = read_scan(dict(enumerate(sorted(benchmark.scans.glob(f"{case}_000?.nii.gz")))))
+            scan, truth = benchmark.test_case(case)
             labels = engine.predict(scan, case).labels()
-            truth = read_labels_onto(benchmark.raw / "labelsTs" / f"{case}.nii.gz", scan.grid)
             agreements.append(np.mean((first.setdefault(case, labels) == labels)[scan.brain]))
             if case in benchmark.test_cases("brats2018"):
                 patients += dice_outside(labels, benchmark.samseg(case, scan.grid), truth > 0, tissues)

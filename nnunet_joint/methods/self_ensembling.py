@@ -45,9 +45,9 @@ class SelfEnsembling(Adaptation):
         θ' ← α θ' + (1 − α) θ,    L = mean over voxels of ‖f(φ(x), θ) − f(φ'(x), θ')‖²
 
     The paper deforms only the context of the few voxels that it predicts. We predict whole patches, so the teacher's
-    result is deformed as the student's input is. It also centres equally many samples on each class that the source's
-    network finds (2.5.1). If `balanced`, our voxels are weighted by how often those samples would score them.
-    Both choose only among the classes that the target's labels do not show.
+    result is deformed as the student's input is. The paper centres equally many samples on each class that the
+    source's network finds (2.5.1). If `balanced`, our voxels are weighted by how often those samples would score them.
+    Student and teacher choose only among the classes that the target's labels do not show.
 
     The network learns to ignore only what the views vary. The paper's scans are bias-corrected and a hospital's are
     not, so the student's view also gets a smooth `shading`. The teacher's logits are multiplied by `sharpening`, as

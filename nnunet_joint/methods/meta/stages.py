@@ -16,7 +16,7 @@ from nnunet_joint.losses.batch import Batch, indices
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.methods.meta.adapting import adapted, predict_adapted
 from nnunet_joint.methods.meta.network import FusedBranches
-from nnunet_joint.methods.meta.task import MetaSettings, Task, after_one_step, as_support
+from nnunet_joint.methods.meta.task import FILLS, MetaSettings, Task, after_one_step, as_support
 from nnunet_joint.methods.method import CommonSettings, Loaded, Run
 from nnunet_joint.methods.pipeline import Pipeline
 from nnunet_joint.methods.pseudo_labels import PseudoLabels
@@ -26,8 +26,8 @@ from nnunet_joint.support.distributed import pooled
 
 # The scaler raises its scale until the outer gradient overflows. The inner one must stay finite all the while.
 _MOST_INNER_SCALE = 2.0**10
-_STEPS = 6
-"""Of adaptation: as many as there are fills."""
+_STEPS = len(FILLS)
+"""Of adaptation, where it is not switched off."""
 
 
 def _own(settings: Any) -> MetaSettings:
@@ -95,10 +95,11 @@ class Meta(Pipeline):
         super().before_step()
 
     def training_terms(self, batch: Batch, loaded: Loaded) -> tuple[Terms, None]:
+        unpasted = self.run.on_device(loaded["unpasted"])
         if self._stage() == 3:
-            return self._joint_terms(batch, self.run.on_device(loaded["unpasted"])), None
+            return self._joint_terms(batch, unpasted), None
         shown = indices(batch.truth.shows_tissue)
-        unpasted = self.run.on_device(loaded["unpasted"]).only(shown or [0])
+        unpasted = unpasted.only(shown or [0])
         if self._stage() == 1:
             return self.tissue_terms(unpasted.data, unpasted.truth) | self.lesion_terms(batch, shown), None
         return self._meta_terms(batch.only(shown or [0]), unpasted) | self.lesion_terms(batch, shown), None
