@@ -96,15 +96,19 @@ class Card:
             read_json(folder / "dataset.json")["labels"],
             [_with_truth(folder, c, _labels_of(p)) for c, p in scans.items()],
         )
-        for name, theirs in (sides | _UNPAIRED).items():
-            yield f"{name}: {100 * mean(dice(ours == values[name], np.isin(true, theirs)) for ours, true in maps):.0f}"
+        scores = {
+            name: 100 * mean(dice(ours == values[name], np.isin(true, theirs)) for ours, true in maps)
+            for name, theirs in (sides | _UNPAIRED).items()
+        }
+        yield ", ".join(f"{name} {score:.0f}" for name, score in scores.items())
+        yield f"Mean of {len(scores)} structures: {mean(scores.values()):.1f}"
 
     def patients(self) -> Iterator[str]:
         folders = sorted((self.data / "brats2018_2mm" / "test").iterdir())
         subsets = {"all": MODALITIES} | {name: (name,) for name in MODALITIES}
         results = self.predicted("patients", _gliomas(folders, subsets))
         for subset in subsets:
-            scores = []
+            scores, tumours = [], []
             for each in folders:
                 ours, true = _with_truth(results, f"{each.name}-{subset}", each / f"{each.name}_seg.nii.gz")
                 _, theirs = _with_truth(
@@ -112,7 +116,8 @@ class Card:
                 )
                 grouped = np.select([np.isin(theirs, values) for values in FREESURFER.values()], _TISSUES)
                 scores += dice_outside(ours, grouped, true > 0, _TISSUES)
-            yield f"Tissue on {len(folders)} patients from {subset}: {100 * mean(scores):.1f}"
+                tumours.append(dice(np.isin(ours, _TUMOUR), true > 0))
+            yield f"Patients from {subset}: tissue {100 * mean(scores):.1f}, whole tumour {100 * mean(tumours):.1f}"
 
     def final(self) -> Iterator[str]:
         folders = sorted((self.data / "brats2018_more_2mm" / "final").iterdir())

@@ -9,6 +9,8 @@ WORK/model is then the model as it is shipped: copy it to nnunet_joint/starter/m
 import argparse
 import json
 import math
+import sysconfig
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +21,10 @@ import torch
 from nnunet_joint import starter
 from nnunet_joint.cli.console import command, count
 from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.errors import InputError
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.support.checkpoints import read_checkpoint
-from nnunet_joint.support.files import write_json, write_text, written_atomically
+from nnunet_joint.support.files import read_json, write_json, write_text, written_atomically
 from nnunet_joint.trials.workspace import Workspace
 
 _ID, _NAME, _PLANS = 900, "Dataset900_Starter", "nnUNetPlans"
@@ -44,6 +47,29 @@ def plan(workspace: Workspace, planner: str, spacing_mm: float) -> None:
         *("-overwrite_plans_name", _PLANS, "-overwrite_target_spacing", *[spacing_mm] * 3),
         *("-npfp", workspace.workers, "-np", workspace.workers),
     )
+
+
+def resize(plans: Path, patch: int | None, batch: int | None) -> None:
+    content = read_json(plans)
+    sizes = {"patch_size": patch and [patch] * 3, "batch_size": batch}
+    content["configurations"]["3d_fullres"] |= {name: size for name, size in sizes.items() if size}
+    write_json(plans, content)
+
+
+def train(workspace: Workspace, settings: dict[str, Any], device: str, processes: int, final: Path) -> None:
+    """Until the `final` checkpoint is there. nnU-Net would go on to predict every training case."""
+    words: tuple[object, ...] = ("nnUNetv2_train", _ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c")
+    if processes > 1:
+        program = Path(sysconfig.get_path("scripts"), "nnUNetv2_train")
+        words = ("torchrun", "--standalone", "--nproc-per-node", processes, "--no-python", program, *words[1:])
+    with workspace.start(*words, "-device", device, show=False, **{VARIABLE: json.dumps(settings)}) as process:
+        while process.poll() is None and not final.exists():
+            time.sleep(1)
+        process.terminate()
+    if not final.exists():
+        raise InputError(
+            f"The training ended early. The end of {workspace.log_file} says why. Run this again to go on."
+        )
 
 
 def pack(checkpoint: Path, folder: Path) -> None:
@@ -75,6 +101,10 @@ def main() -> None:
     parser.add_argument("--steps", type=count, default=3000, help="(default: %(default)s)")
     parser.add_argument("--planner", default="JointPlannerStarter", help="(default: %(default)s)")
     parser.add_argument("--spacing", type=float, default=2.0, metavar="MM", help="(default: %(default)s)")
+    parser.add_argument("--patch", type=count, metavar="VOXELS", help="its edge (default: the planner's)")
+    parser.add_argument("--batch", type=count, help="patches in a step, over all processes (default: the planner's)")
+    parser.add_argument("--processes", type=count, default=1, help="one for each core or GPU (default: %(default)s)")
+    parser.add_argument("--settings", type=json.loads, default={}, metavar="JSON", help="over the script's own")
     parser.add_argument("--further", action="store_true", help="start from the shipped weights")
     parser.add_argument("--seed", type=int, default=0, help="give each further run a new one (default: %(default)s)")
     parser.add_argument("-device", default="cpu")
@@ -87,6 +117,7 @@ def main() -> None:
         plan(workspace, given.planner, given.spacing)
     fold = given.work / "nnUNet_results" / _NAME / f"{_TRAINER}__{_PLANS}__3d_fullres" / "fold_all"
     if not (fold / "checkpoint_final.pth").exists():
+        resize(given.work / "nnUNet_preprocessed" / _NAME / f"{_PLANS}.json", given.patch, given.batch)
         epochs = math.ceil(given.steps / _EPOCH)
         settings: dict[str, Any] = {
             "num_epochs": epochs,
@@ -94,9 +125,9 @@ def main() -> None:
             "num_val_iterations_per_epoch": 2,
             "seed": given.seed,
             **(_FURTHER if given.further else {"start_from": None}),
+            **given.settings,
         }
-        words = ("nnUNetv2_train", _ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c")
-        workspace.run(*words, "-device", given.device, show=False, **{VARIABLE: json.dumps(settings)})
+        train(workspace, settings, given.device, given.processes, fold / "checkpoint_final.pth")
     pack(fold / "checkpoint_final.pth", given.work / "model")
     print(f"Wrote {given.work / 'model'}")
 

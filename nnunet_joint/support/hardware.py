@@ -40,6 +40,7 @@ def autocast(precision: Precision, device: torch.device) -> AbstractContextManag
 
 def tune_for_cpu() -> None:
     """Call it before the first tensor is made."""
-    # nnU-Net asks for a thread on each of the machine's cores.
-    torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
+    # nnU-Net asks for a thread on each of the machine's cores, also in each of the processes that torchrun starts.
+    share = max(1, usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE") or 1))
+    torch.set_num_threads(min(torch.get_num_threads(), share))
     keep_freed_memory()

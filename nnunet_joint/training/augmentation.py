@@ -24,6 +24,8 @@ GUIDE = -1
 """Among a sample's images, the one that guides the painting."""
 
 _IN_WHITE_MATTER = "white_matter_lesion"
+# How the names of the classes end that are mostly white matter.
+_WHITE = ("white_matter", "callosum", "stem", "diencephalon")
 
 
 @dataclass(eq=False)
@@ -168,7 +170,7 @@ class Augmentation:
         )
         host.images = dict(zip(host.images, images, strict=True))
         under = replace(host)
-        if white := [value for name, value in labels.items() if name.endswith(("white_matter", "callosum"))]:
+        if white := [value for name, value in labels.items() if name.endswith(_WHITE)]:
             donor.labels = np.where(is_diffuse & ~np.isin(host.labels, white), 0, donor.labels)
         if donor.images:
             images, host.labels = paste_lesion(

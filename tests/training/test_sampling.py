@@ -156,6 +156,18 @@ def test_controls_known_to_be_healthy_are_given_lesions(chance, absent, expected
         assert bool((next(batches)["target"][0] == 3).any()) == expected
 
 
+@pytest.mark.parametrize("white", ["white_matter", "left_cerebellar_white_matter", "brain_stem", "brainstem"])
+def test_white_matter_lesion_is_pasted_on_white_matter_and_not_on_cortex(white):
+    text = json.dumps(dataset_json()).replace('"core"', f'"{white}"').replace('"infarct"', '"white_matter_lesion"')
+    dataset = parse_dataset(json.loads(text), "")
+    augmentation = Augmentation(ComposeTransforms([]), [], [2, 2], Settings(), dataset)
+    tissue, known = np.int16([[1, 1, 2, 2]] * 4), np.arange(5) > 0
+    host = Sample("tissue", {0: np.float32(tissue)}, tissue, known, np.arange(5), None, False)
+    mask = Sample("lesion", {}, np.full_like(tissue, 3), known, np.arange(5), None, False)
+    augmentation.paste(host, mask, np.random.default_rng(0))
+    assert host.labels.tolist() == [[1, 1, 3, 3]] * 4
+
+
 def test_pseudo_healthy_scans_get_half_of_the_turns_of_tissue():
     batches = loader((8, 8, 8), derived=True)
     keys = [key for _ in range(10) for key in next(batches)["keys"]]

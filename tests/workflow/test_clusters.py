@@ -9,6 +9,7 @@ import torch
 from support import CPU_PLANS, TRAINER, Shell, sources
 
 from nnunet_joint.plugin import TRAINERS
+from nnunet_joint.support import hardware
 
 META = "nnUNetTrainerJointMeta"
 BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}
@@ -202,3 +203,15 @@ main()
     verdicts = shell.run("python", "-c", script).splitlines()[-4:]
     assert [line.split()[-1] for line in verdicts] == ["passed"] * 4
     assert "has no device" in shell.refuses("nnUNetJoint_check", "-o", "other", CUDA_VISIBLE_DEVICES="")
+
+
+@pytest.mark.parametrize(("processes", "threads"), [("1", 8), ("2", 4), ("16", 1)])
+def test_processes_on_one_machine_share_its_cores(monkeypatch, processes, threads):
+    chosen = []
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", processes)
+    monkeypatch.setattr(hardware, "usable_cores", lambda: 8)
+    monkeypatch.setattr(hardware, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
+    monkeypatch.setattr(torch, "set_num_threads", chosen.append)
+    hardware.tune_for_cpu()
+    assert chosen == [threads]
