@@ -45,6 +45,7 @@ class Loaders:
                 self.targets,
                 method.pseudo_labels and method.pseudo_labels.store,
                 method.needs_unpasted,
+                trainer.local_rank,
             ),
         )
 

@@ -62,6 +62,7 @@ class JointLoader(nnUNetDataLoader):
         targets: Sequence[str] = (),
         pseudo_labels: LabelStore | None = None,
         with_unpasted: bool = False,
+        rank: int = 0,
     ) -> None:
         super().__init__(cases, batch_size, initial_patch_size, patch_size, label_manager)
         self.dataset, self.augmentation, self.targets = dataset, augmentation, targets
@@ -69,7 +70,8 @@ class JointLoader(nnUNetDataLoader):
         controls, self._donors = (self._pools(role, cases.identifiers) for role in _ON_A_CLASS)
         patients = [pool for pool in self._donors if not dataset.is_painted(pool[0])]
         self._roles = [pools for pools in (controls, patients) if pools]
-        self._drawn = 0
+        # Each process starts further on, or small batches would all be of the same pools.
+        self._drawn = rank * batch_size
         self._wholes: dict[str, _Whole] = {}
 
     def _pools(self, role: Role, cases: Sequence[str]) -> list[list[str]]:
