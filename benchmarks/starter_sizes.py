@@ -3,7 +3,7 @@
     python benchmarks/starter_sizes.py DATA
 
 `kept` is the Dice of four controls' six tissues with themselves, after a trip to that spacing and back. The times are
-those of the network on one brain, with untrained weights, as multiples of the first row's.
+those of the network on one glioma patient's brain, with untrained weights, as multiples of the first row's.
 """
 
 import argparse
@@ -26,15 +26,19 @@ from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.classes import FREESURFER
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.metrics import dice, mean
-from nnunet_joint.imaging.formats import read_labels
+from nnunet_joint.imaging.formats import read_labels, read_volume
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
 from nnunet_joint.methods.jstabl import JSTABL
 from nnunet_joint.support.files import read_json
 from nnunet_joint.support.hardware import tune_for_cpu
 
 # Spacing in mm, the patch's edge in voxels, and the features as a multiple of the shipped ones.
-SIZES = ((2, 48, 1), (2, 64, 1), (2, 48, 2), (3, 32, 1), (1.5, 64, 1), (1, 96, 1))
+SIZES = ((2, 64, 1), (2, 48, 1), (2, 64, 2), (3, 48, 1), (1.5, 80, 1), (1, 128, 1))
 _TISSUES = range(1, len(FREESURFER) + 1)
+
+
+def boxed(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values[tuple(slice(at.min(), at.max() + 1) for at in values.nonzero())].copy())
 
 
 def controls(data: Path) -> list[Tensor]:
@@ -42,8 +46,7 @@ def controls(data: Path) -> list[Tensor]:
     known, maps = neuromorphometrics.labelling(data, "standard").classes, []
     for path in sorted(data.glob("oasis/test/*_glm.nii.gz")):
         values = read_labels(path)[0]
-        tissues = np.select([np.isin(values, list(known[name])) for name in FREESURFER], _TISSUES)
-        maps.append(torch.from_numpy(tissues[tuple(slice(at.min(), at.max() + 1) for at in tissues.nonzero())]))
+        maps.append(boxed(np.select([np.isin(values, list(known[name])) for name in FREESURFER], _TISSUES)))
     return maps
 
 
@@ -80,12 +83,14 @@ def seconds(brain: Tensor, edge: int, width: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    maps = controls(parser.parse_args().data)
+    data = parser.parse_args().data
+    maps, scan = controls(data), read_volume(min(data.glob("brats2018_1mm/*/*_t1.nii.gz")))
+    brain = boxed(scan.voxels > 0)
     tune_for_cpu()
     kept_at, first = cache(partial(kept, maps)), None
     print("| Spacing, mm | Patch | Width | Kept | Time |\n|---|---|---|---|---|")
     for spacing_mm, edge, width in SIZES:
-        taken = seconds(at_spacing(maps[0], spacing_mm) > 0, edge, width)
+        taken = seconds(at_spacing(brain, spacing_mm) > 0, edge, width)
         first = first or taken
         row = (
             f"{spacing_mm} | {edge}³ | {width} | {100 * kept_at(spacing_mm):.1f} | {taken / first:.1f} ({taken:.1f} s)"

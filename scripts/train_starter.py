@@ -1,6 +1,6 @@
 """Makes the starter model with the project's own commands.
 
-    python scripts/train_starter.py DATA WORK [--steps N] [--further] [--seed N] [-device cuda] ...
+    python scripts/train_starter.py DATA WORK [--steps N] [--further] [--seed N] [--processes N] [-device cuda] ...
 
 DATA holds the folders that nnunet_joint/starter/recipe.toml names. A second run goes on where the first one stopped.
 WORK/model is then the model as it is shipped: copy it to nnunet_joint/starter/model, or give it with -m.

@@ -38,6 +38,7 @@ def loader(
     targets=(),
     partial=False,
     first="PD",
+    rank=0,
 ):
     """Nine controls, a patient and an unlabelled scan, and on request a pseudo-healthy one."""
     np.random.seed(0)
@@ -59,7 +60,7 @@ def loader(
     augmentation = settings and Augmentation(stock, [0], [2.0] * len(patch), settings, dataset)
     crop = [size + 4 * bool(settings) for size in patch]
     labels = LabelManager(content["labels"], None)
-    return JointLoader(cases, dataset, batch_size, crop, patch, labels, augmentation, targets)
+    return JointLoader(cases, dataset, batch_size, crop, patch, labels, augmentation, targets, rank=rank)
 
 
 @pytest.mark.parametrize("batch_size", [1, 2, 3, 4])
@@ -73,6 +74,11 @@ def test_tissue_and_lesion_sources_are_drawn_evenly(batch_size):
 def test_small_source_of_other_classes_is_not_crowded_out():
     batches = loader((8, 8, 8), batch_size=4, partial=True)
     assert [next(batches)["keys"].count("f") for _ in range(5)] == [1] * 5
+
+
+def test_two_processes_draw_from_different_pools_in_a_step():
+    both = [loader((8, 8, 8), partial=True, rank=rank) for rank in range(2)]
+    assert [sum(next(each)["keys"].count("f") for each in both) for _ in range(4)] == [1] * 4
 
 
 @pytest.mark.parametrize("patch", [(12, 12, 12), (12, 12)])
