@@ -25,7 +25,7 @@ from nnunet_joint.support.current_case import NAME
 # Tiles of more voxels are most of a brain, so they overlap almost wholly and each mirroring sees nearly every voxel.
 _LARGE_TILE = 10**6
 # Each thread can afford the memory for a pass of its own.
-_SMALL_TILE = 2**18
+_SMALL_TILE = 2**17
 _SLAB_VALUES = 2**23
 
 
