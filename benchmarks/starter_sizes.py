@@ -9,7 +9,6 @@ those of the network on one glioma patient's brain, with untrained weights, as m
 import argparse
 import math
 import time
-from copy import deepcopy
 from functools import cache, partial
 from pathlib import Path
 
@@ -27,6 +26,7 @@ from nnunet_joint.dataset.classes import FREESURFER
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.metrics import dice, mean
 from nnunet_joint.imaging.formats import read_labels, read_volume
+from nnunet_joint.imaging.scan import bounding_box
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
 from nnunet_joint.methods.jstabl import JSTABL
 from nnunet_joint.support.files import read_json
@@ -38,7 +38,7 @@ _TISSUES = range(1, len(FREESURFER) + 1)
 
 
 def boxed(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(values[tuple(slice(at.min(), at.max() + 1) for at in values.nonzero())].copy())
+    return torch.from_numpy(values[bounding_box(values > 0)].copy())
 
 
 def controls(data: Path) -> list[Tensor]:
@@ -66,7 +66,7 @@ def kept(maps: list[Tensor], spacing_mm: float) -> float:
 
 def seconds(brain: Tensor, edge: int, width: int) -> float:
     dataset = read_dataset(starter.MODEL / "dataset.json")
-    plan = deepcopy(read_json(starter.MODEL / "plans.json")["configurations"]["3d_fullres"])
+    plan = read_json(starter.MODEL / "plans.json")["configurations"]["3d_fullres"]
     shape, classes = plan["architecture"]["arch_kwargs"], len(dataset.class_names) + 1
     shape["features_per_stage"] = [width * each for each in shape["features_per_stage"]]
     network = JSTABL.build(ConfigurationManager(plan), len(dataset.channels), classes, False).eval()
