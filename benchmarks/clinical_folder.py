@@ -9,7 +9,6 @@ import argparse
 import os
 import shutil
 import subprocess
-import sysconfig
 import time
 from pathlib import Path
 
@@ -25,7 +24,7 @@ from nnunet_joint.imaging.formats import read_image, read_labels
 from nnunet_joint.imaging.grid import Grid
 from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.trials.workspace import Workspace
+from nnunet_joint.trials.workspace import Workspace, installed
 
 # The end of a BraTS file's name: (BIDS suffix, a scanner's series description).
 _NAMES = {
@@ -85,7 +84,7 @@ def with_scalp(t1: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def cost(scans: Path, output: Path, model: Path) -> str:
-    program = Path(sysconfig.get_path("scripts")) / "nnUNetJoint_predict"
+    program = installed("nnUNetJoint_predict")
     process = subprocess.Popen([program, "-i", scans, "-o", output, "-m", model], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:

@@ -7,10 +7,8 @@ The cases are links to the BraTS cases in that folder of DATA. Both programs run
 
 import argparse
 import os
-import shutil
 import subprocess
 import sys
-import sysconfig
 import tempfile
 import time
 from itertools import cycle
@@ -18,6 +16,7 @@ from pathlib import Path
 
 from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
+from nnunet_joint.trials.workspace import installed
 
 _COPY = """
 import pathlib, sys, SimpleITK as sitk
@@ -48,7 +47,7 @@ def main() -> None:
     originals = sorted(path.parent for path in (arguments.data / arguments.folder).glob("*/*_seg.nii.gz"))
     if not originals:
         raise InputError(f"{arguments.data / arguments.folder} holds no BraTS cases. Check the path.")
-    converter = shutil.which("nnUNetJoint_convert", path=sysconfig.get_path("scripts"))
+    converter = installed("nnUNetJoint_convert")
     print("| Cases | Time, against SimpleITK | Seconds a case | Peak MB |\n| --- | --- | --- | --- |")
     for count in arguments.cases:
         with tempfile.TemporaryDirectory() as work:

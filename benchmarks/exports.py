@@ -10,7 +10,6 @@ import csv
 import os
 import shutil
 import subprocess
-import sysconfig
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -21,8 +20,9 @@ from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.classes import MODALITIES
 from nnunet_joint.intake.discovery import find_cases
+from nnunet_joint.trials.workspace import installed
 
-_PROGRAM = Path(sysconfig.get_path("scripts")) / "nnUNetJoint_predict"
+_PROGRAM = installed("nnUNetJoint_predict")
 
 
 def rows_of(path: Path) -> list[dict[str, str]]:

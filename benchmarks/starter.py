@@ -9,7 +9,6 @@ needs run_samseg on the PATH.
 import argparse
 import json
 import shutil
-import sysconfig
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -33,8 +32,8 @@ from nnunet_joint.imaging.labels import read_labels_onto
 from nnunet_joint.results.records import read_record
 from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json
-from nnunet_joint.support.tables import write_table
-from nnunet_joint.trials.workspace import Workspace
+from nnunet_joint.support.tables import read_table, write_table
+from nnunet_joint.trials.workspace import Workspace, installed
 
 _TISSUES, _TUMOUR, _WHITE_MATTER_LESION = range(1, 7), (7, 8, 9), 10
 _MOST_FALSE_ML = 0.5
@@ -66,12 +65,15 @@ class Card:
     workspace: Workspace
     model: Path
 
-    def predicted(self, name: str, cases: Cases, grouping: str = "standard") -> Path:
+    def predicted(self, name: str, cases: Cases, grouping: str = "standard", one_subject: bool = False) -> Path:
         """The folder of results. Cases that it holds are not done again."""
         folder = self.workspace.folder / "starter" / name
         (scans := folder.with_name("no scans")).mkdir(parents=True, exist_ok=True)
-        rows = [[case, *(str(files.get(each, "")) for each in MODALITIES)] for case, files in cases.items()]
-        write_table(table := folder.with_suffix(".csv"), ["case", *MODALITIES], rows)
+        rows = [
+            [case, name if one_subject else case, *(str(files.get(each, "")) for each in MODALITIES)]
+            for case, files in cases.items()
+        ]
+        write_table(table := folder.with_suffix(".csv"), ["case", "subject", *MODALITIES], rows)
         flags = ("-i", scans, "--assign", table, "-o", folder, "-m", self.model, "--grouping", grouping)
         self.workspace.run("nnUNetJoint_predict", *flags)
         return folder
@@ -141,7 +143,8 @@ class Card:
         heads = {path.name[:6]: {"T1": path} for path in sorted(self.data.glob("ixi_2mm/*.nii.gz"))}
         yield _false_tumours(self.predicted("healthy", heads), list(heads))
 
-    def ward(self) -> Iterator[str]:
+    @property
+    def _visits(self) -> Cases:
         visits = {
             f"{t1.parent.name}_{t1.name[:6]}": {
                 key: t1.with_name(t1.name.replace("T1W", name))
@@ -149,7 +152,10 @@ class Card:
             }
             for t1 in sorted(self.data.glob("ward/scans/*/*_T1W.nii.gz"))
         }
-        visits = {case: {key: path for key, path in files.items() if path.exists()} for case, files in visits.items()}
+        return {case: {key: path for key, path in files.items() if path.exists()} for case, files in visits.items()}
+
+    def ward(self) -> Iterator[str]:
+        visits = self._visits
         alone = {f"{case}-{key}": {key: files[key]} for case, files in visits.items() for key in files if key != "T1"}
         folder, reference = self.predicted("ward", visits | alone), self.data / "ward" / "reference"
         yield _false_tumours(folder, list(visits))
@@ -168,14 +174,24 @@ class Card:
                     scores.append(mean(dice_outside(moved, whole, whole > max(_TISSUES), _TISSUES)))
             yield f"Tissue from the {name} alone against all three, in {len(scores)} visits: {100 * mean(scores):.1f}"
 
+    def between_visits(self) -> Iterator[str]:
+        """The second visit's T1 shows contrast agent, which its name does not say."""
+        first, second = (self._visits[f"patient01_study{number}"] for number in (1, 2))
+        for name in ("T1", "T1c"):
+            later = {name if key == "T1" else key: path for key, path in second.items()}
+            folder = self.predicted(f"visits_{name}", {"study1": first, "study2": later}, one_subject=True)
+            rows = read_table(folder / "changes.csv", str, ["class"])
+            percent = {row.cells["class"]: row.cells.get("change_percent") for row in rows}
+            yield f"With the second T1 as a {name}: " + ", ".join(f"{each} {percent[each]}%" for each in FREESURFER)
+
     def speed(self) -> Iterator[str]:
         """SAMSEG gets only the T1, as it takes no scans that are not registered."""
         if (samseg := shutil.which("run_samseg")) is None:
             raise InputError("run_samseg is not on the PATH. Install samseg, best in an environment of its own.")
         visit, log = self.data / "ward" / "scans" / "patient04", self.workspace.log_file
         with tempfile.TemporaryDirectory(dir=self.workspace.folder) as folder:
-            command = Path(sysconfig.get_path("scripts")) / "nnUNetJoint_predict"
-            ours = measure(command, "-i", visit, "-o", Path(folder) / "ours", "-m", self.model, log=log)
+            flags = ("-i", visit, "-o", Path(folder) / "ours", "-m", self.model)
+            ours = measure(installed("nnUNetJoint_predict"), *flags, log=log)
             flags = ("-i", visit / "study1_T1W.nii.gz", "-o", Path(folder) / "theirs", "--threads", usable_cores())
             theirs = measure(samseg, *flags, log=log)
         for name, run in (("Ours", ours), ("SAMSEG", theirs)):
@@ -220,7 +236,8 @@ def _false_tumours(folder: Path, cases: list[str]) -> str:
 
 @command
 def main() -> None:
-    parts = ("controls", "structures", "patients", "final", "sclerosis", "healthy", "ward", "speed", "fine_tuning")
+    parts = ["controls", "structures", "patients", "final", "sclerosis", "healthy", "ward", "between_visits"]
+    parts += ["speed", "fine_tuning"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)

@@ -9,7 +9,6 @@ WORK/model is then the model as it is shipped: copy it to nnunet_joint/starter/m
 import argparse
 import json
 import math
-import sysconfig
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -25,7 +24,7 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import read_json, write_json, write_text, written_atomically
-from nnunet_joint.trials.workspace import Workspace
+from nnunet_joint.trials.workspace import Workspace, installed
 
 _ID, _NAME, _PLANS = 900, "Dataset900_Starter", "nnUNetPlans"
 _TRAINER, _EPOCH = "nnUNetTrainerJSTABL", 100
@@ -49,10 +48,12 @@ def plan(workspace: Workspace, planner: str, spacing_mm: float) -> None:
     )
 
 
-def resize(plans: Path, patch: int | None, batch: int | None) -> None:
-    content = read_json(plans)
-    sizes = {"patch_size": patch and [patch] * 3, "batch_size": batch}
-    content["configurations"]["3d_fullres"] |= {name: size for name, size in sizes.items() if size}
+def resize(plans: Path, patch: int | None, batch: int | None, further: bool) -> None:
+    """A further run keeps the shipped model's sizes, unless others are given."""
+    content, sizes = read_json(plans), {"patch_size": patch and [patch] * 3, "batch_size": batch}
+    own = content["configurations"]["3d_fullres"]
+    usual = read_json(starter.MODEL / "plans.json")["configurations"]["3d_fullres"] if further else own
+    own |= {name: size or usual[name] for name, size in sizes.items()}
     write_json(plans, content)
 
 
@@ -60,7 +61,7 @@ def train(workspace: Workspace, settings: dict[str, Any], device: str, processes
     """Until the `final` checkpoint is there. nnU-Net would go on to predict every training case."""
     words: tuple[object, ...] = ("nnUNetv2_train", _ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c")
     if processes > 1:
-        program = Path(sysconfig.get_path("scripts"), "nnUNetv2_train")
+        program = installed("nnUNetv2_train")
         words = ("torchrun", "--standalone", "--nproc-per-node", processes, "--no-python", program, *words[1:])
     with workspace.start(*words, "-device", device, show=False, **{VARIABLE: json.dumps(settings)}) as process:
         while process.poll() is None and not final.exists():
@@ -105,7 +106,7 @@ def main() -> None:
     parser.add_argument("--batch", type=count, help="patches in a step, over all processes (default: the planner's)")
     parser.add_argument("--processes", type=count, default=1, help="one for each core or GPU (default: %(default)s)")
     parser.add_argument("--settings", type=json.loads, default={}, metavar="JSON", help="over the script's own")
-    parser.add_argument("--further", action="store_true", help="start from the shipped weights")
+    parser.add_argument("--further", action="store_true", help="start from the shipped weights, patch and batch")
     parser.add_argument("--seed", type=int, default=0, help="give each further run a new one (default: %(default)s)")
     parser.add_argument("-device", default="cpu")
     given = parser.parse_args()
@@ -117,7 +118,7 @@ def main() -> None:
         plan(workspace, given.planner, given.spacing)
     fold = given.work / "nnUNet_results" / _NAME / f"{_TRAINER}__{_PLANS}__3d_fullres" / "fold_all"
     if not (fold / "checkpoint_final.pth").exists():
-        resize(given.work / "nnUNet_preprocessed" / _NAME / f"{_PLANS}.json", given.patch, given.batch)
+        resize(given.work / "nnUNet_preprocessed" / _NAME / f"{_PLANS}.json", given.patch, given.batch, given.further)
         epochs = math.ceil(given.steps / _EPOCH)
         settings: dict[str, Any] = {
             "num_epochs": epochs,

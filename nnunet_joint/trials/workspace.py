@@ -15,6 +15,13 @@ from nnunet_joint.support.cores import usable_cores
 CPU_PLANS = "nnUNetJointCPUPlans"
 
 
+def installed(command: str) -> str:
+    """Its path. This Python's own goes before any other on the PATH."""
+    if path := shutil.which(command, path=sysconfig.get_path("scripts")) or shutil.which(command):
+        return path
+    raise InputError(f"{command} is not on the PATH. Activate the environment that holds nnunet-joint.")
+
+
 @dataclass(frozen=True)
 class Workspace:
     """A folder that holds nnU-Net's three folders and the log of every command."""
@@ -50,9 +57,7 @@ class Workspace:
         command = [str(word) for word in words]
         line = " ".join([*(f"{name}={shlex.quote(value)}" for name, value in variables.items()), shlex.join(command)])
         print(f"$ {line}", flush=True)
-        program = shutil.which(command[0], path=sysconfig.get_path("scripts")) or shutil.which(command[0])
-        if program is None:
-            raise InputError(f"{command[0]} is not on the PATH. Activate the environment that holds nnunet-joint.")
+        program = installed(command[0])
         environment = (
             {name: value for name, value in os.environ.items() if name != VARIABLE} | self.variables | variables
         )

@@ -2,13 +2,14 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from brains import brain, with_skull
 from scipy import ndimage
-from support import TRAINER, edit_json, load, read_csv, save, sources
+from support import TRAINER, Shell, edit_json, load, read_csv, save, sources
 
 from nnunet_joint import starter
 from nnunet_joint.imaging.grid import Grid
@@ -17,6 +18,7 @@ from nnunet_joint.inference import engine
 from nnunet_joint.inference.model_folder import ModelFolder
 
 PLANS = "nnUNetJointStarterPlans"
+SCRIPT = Path(__file__).parents[2] / "scripts" / "train_starter.py"
 
 
 def test_stock_command_gives_the_same_labels_from_a_flair_alone_and_another_version_is_refused(shell):
@@ -88,6 +90,36 @@ labels = {{ oedema = 2, infarct = [1, 4] }}
     parts = [value for name, value in old.items() if "cerebellar" in name]
     torch.testing.assert_close(ours[head][new["cerebellum"]], theirs[head][parts].mean(0), **close)
     assert all(ours[key].float().equal(theirs[key].float()) for key in theirs if key.startswith("decoder.stages"))
+
+
+def test_its_script_goes_on_from_the_shipped_sizes_and_packs_weights_alone(shell, tiny_cohort):
+    """The script keeps a dataset and plans that are there, so simulated ones stand in for the recipe's."""
+    shell.run("nnUNetJoint_convert", "-d", 900, "--name", "Starter", *sources(tiny_cohort))
+    plan = ("-pl", "JointPlannerStarter", "-overwrite_plans_name", "nnUNetPlans", "-npfp", 1, "-np", 1)
+    shell.run(
+        "nnUNetv2_plan_and_preprocess", "-d", 900, "-c", "3d_fullres", *plan, "-overwrite_target_spacing", 7, 7, 7
+    )
+    edit_json(
+        next(shell.folder("preprocessed").glob("*/nnUNetPlans.json")),
+        lambda plans: plans["configurations"]["3d_fullres"].update(batch_size=3),
+    )
+    flags = ("--further", "--steps", 1, "--patch", 16, "--settings", '{"pseudo_labels_at": []}')
+    Shell(shell.root, warm=False).run("python", SCRIPT, "no data", shell.root, *flags)
+    packed, trained = (
+        torch.load(next(folder.glob("**/checkpoint_final.pth")), weights_only=folder.name == "model")
+        for folder in (shell.root / "model", shell.folder("results"))
+    )
+    own, shipped = (
+        json.loads((folder / "plans.json").read_text())["configurations"]["3d_fullres"]
+        for folder in (shell.root / "model", starter.MODEL)
+    )
+    assert (own["patch_size"], own["batch_size"]) == ([16] * 3, shipped["batch_size"])
+    assert "optimizer_state" in trained.keys() - packed.keys()
+    assert trained["init_args"]["dataset_json"]["joint"]["cases"]
+    assert not packed["init_args"]["dataset_json"]["joint"]["cases"]
+    assert all(packed["network_weights"][key].equal(each.half()) for key, each in trained["network_weights"].items())
+    shell.run("nnUNetJoint_predict", "-i", tiny_cohort / "patients", "-o", "out", "-m", "model", "--fast")
+    assert [row["error"] for row in read_csv(shell.root / "out" / "volumes.csv")] == [""] * 3
 
 
 def test_it_labels_pseudo_healthy_scans(shell, tiny_cohort):
