@@ -21,7 +21,7 @@ from nnunet_joint.imaging.snapshot import Snapshot
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.prediction import Prediction
 from nnunet_joint.results.corrections import has_its_volumes, label_files, labels_record, read_edited
-from nnunet_joint.results.flags import result_flags
+from nnunet_joint.results.flags import result_flags, stray_flags
 from nnunet_joint.results.measures import measured
 from nnunet_joint.results.records import InputRecord, Record, case_folder
 from nnunet_joint.results.views import write_view
@@ -128,6 +128,7 @@ def segment(
     flags = (
         *ready.flags,
         *result_flags(record.volumes_ml, doubt, scan, classes),
+        *stray_flags(labels, dataset),
         *(Flag("warning", text) for text in cautions),
         *(Flag(FAILED_EXTRA, text) for text in failures if text),
         *(flag for flag in started.flags if flag.kind == "warning"),
