@@ -157,7 +157,7 @@ class Card:
     def ward(self) -> Iterator[str]:
         visits = self._visits
         alone = {f"{case}-{key}": {key: files[key]} for case, files in visits.items() for key in files if key != "T1"}
-        folder, reference = self.predicted("ward", visits | alone), self.data / "ward" / "reference"
+        folder, reference = self.predicted("ward", {**visits, **alone}), self.data / "ward" / "reference"
         yield _false_tumours(folder, list(visits))
         yield _false_tumours(folder, list(alone))
         for name in ("T2", "FLAIR"):
@@ -190,8 +190,8 @@ class Card:
             raise InputError("run_samseg is not on the PATH. Install samseg, best in an environment of its own.")
         visit, log = self.data / "ward" / "scans" / "patient04", self.workspace.log_file
         with tempfile.TemporaryDirectory(dir=self.workspace.folder) as folder:
-            flags = ("-i", visit, "-o", Path(folder) / "ours", "-m", self.model)
-            ours = measure(installed("nnUNetJoint_predict"), *flags, log=log)
+            program = installed("nnUNetJoint_predict")
+            ours = measure(program, "-i", visit, "-o", Path(folder) / "ours", "-m", self.model, log=log)
             flags = ("-i", visit / "study1_T1W.nii.gz", "-o", Path(folder) / "theirs", "--threads", usable_cores())
             theirs = measure(samseg, *flags, log=log)
         for name, run in (("Ours", ours), ("SAMSEG", theirs)):
