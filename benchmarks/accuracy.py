@@ -17,22 +17,22 @@ from typing import Any
 
 import numpy as np
 
+from nnunet_joint.brain.classes import FREESURFER, MODALITIES
 from nnunet_joint.cli.console import command
-from nnunet_joint.dataset.classes import FREESURFER, MODALITIES
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
-from nnunet_joint.evaluation.pictures import draw_slices
-from nnunet_joint.imaging.formats import read_image, read_labels
-from nnunet_joint.imaging.grid import Grid
-from nnunet_joint.imaging.labels import read_labels_onto
-from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.imaging.scan import Scan, read_scan
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.scan import Scan, read_scan
 from nnunet_joint.inference.model_folder import takes_any_modality
+from nnunet_joint.io.formats import read_image, read_labels
+from nnunet_joint.io.label_maps import read_labels_onto
+from nnunet_joint.io.nifti import write_image
 from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.reports.pictures import draw_slices
+from nnunet_joint.selftest.workspace import CPU_PLANS, Workspace
 from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json, write_json, written_atomically
-from nnunet_joint.trials.workspace import CPU_PLANS, Workspace
 
 DATASET_ID, LABEL_MAPS_ID = 501, 504
 SHORT_RUN = {"num_epochs": 10, "num_iterations_per_epoch": 100}

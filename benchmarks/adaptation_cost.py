@@ -25,7 +25,7 @@ from nnunet_joint.cli.console import command
 from nnunet_joint.methods import jdot
 from nnunet_joint.methods.registry import ADAPTATIONS
 from nnunet_joint.methods.settings import VARIABLE
-from nnunet_joint.trials.workspace import CPU_PLANS, Workspace
+from nnunet_joint.selftest.workspace import CPU_PLANS, Workspace
 
 _UNTIMED_STEPS = 2
 

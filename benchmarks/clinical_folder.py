@@ -20,11 +20,11 @@ from scipy.spatial.transform import Rotation
 
 from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.formats import read_image, read_labels
-from nnunet_joint.imaging.grid import Grid
-from nnunet_joint.imaging.labels import read_labels_onto
-from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.trials.workspace import Workspace, installed
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.io.formats import read_image, read_labels
+from nnunet_joint.io.label_maps import read_labels_onto
+from nnunet_joint.io.nifti import write_image
+from nnunet_joint.selftest.workspace import Workspace, installed
 
 # The end of a BraTS file's name: (BIDS suffix, a scanner's series description).
 _NAMES = {

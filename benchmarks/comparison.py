@@ -29,19 +29,19 @@ from nnunetv2.run.run_training import get_trainer_from_args
 from scipy import ndimage
 from simulated_patient import as_patient
 
+from nnunet_joint.brain.classes import FREESURFER
 from nnunet_joint.cli.console import command, count
-from nnunet_joint.dataset.classes import FREESURFER
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
-from nnunet_joint.evaluation.pictures import draw_slices
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.methods.registry import ADAPTATIONS
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.plugin import TRAINERS
+from nnunet_joint.reports.pictures import draw_slices
+from nnunet_joint.selftest.workspace import CPU_PLANS, Workspace
 from nnunet_joint.support.files import read_json, write_json, written_atomically
-from nnunet_joint.trials.workspace import CPU_PLANS, Workspace
 
 TRAINER_OF = {method: trainer for trainer, method in TRAINERS.items()}
 _EPOCHS, _SHARED_EPOCHS, _PSEUDO_HEALTHY, _NEAR_MM = 10, 3, 502, 10

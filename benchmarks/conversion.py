@@ -16,7 +16,7 @@ from pathlib import Path
 
 from nnunet_joint.cli.console import command
 from nnunet_joint.errors import InputError
-from nnunet_joint.trials.workspace import installed
+from nnunet_joint.selftest.workspace import installed
 
 _COPY = """
 import pathlib, sys, SimpleITK as sitk

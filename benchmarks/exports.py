@@ -17,10 +17,10 @@ from pathlib import Path
 from pydicom import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
+from nnunet_joint.brain.classes import MODALITIES
 from nnunet_joint.cli.console import command
-from nnunet_joint.dataset.classes import MODALITIES
 from nnunet_joint.intake.discovery import find_cases
-from nnunet_joint.trials.workspace import installed
+from nnunet_joint.selftest.workspace import installed
 
 _PROGRAM = installed("nnUNetJoint_predict")
 

@@ -25,8 +25,8 @@ from nnunet_joint.cli.console import command
 from nnunet_joint.methods import highres
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.plugin import TRAINERS
+from nnunet_joint.selftest.workspace import Workspace
 from nnunet_joint.support.files import read_json
-from nnunet_joint.trials.workspace import Workspace
 
 _PATCH = (32, 32, 32)
 # Meta takes its inner step only where a pasted lesion has landed. Its last stage, and jSTABL's pseudo-labels, would

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.formats import read_image
-from nnunet_joint.imaging.nifti import write_image
+from nnunet_joint.io.formats import read_image
+from nnunet_joint.io.nifti import write_image
+from nnunet_joint.methods.artefacts import smooth_field, thick_slices
+from nnunet_joint.selftest.workspace import Workspace
 from nnunet_joint.support.files import written_atomically
-from nnunet_joint.synthesis.artefacts import smooth_field, thick_slices
-from nnunet_joint.trials.workspace import Workspace
 
 # Each is past what training draws: powers from 0.6, gains of up to 0.2 that vary over 100 mm, and slices up to 6.5 mm.
 POWER, BIAS_STRENGTH, BIAS_SCALE_MM, THICKNESS_MM = 0.3, 0.25, 40, 8.0

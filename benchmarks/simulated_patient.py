@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.grid import Grid, resample
+from nnunet_joint.geometry.scan import Scan
 
 # Proton density, and T1 and T2 in ms, near 1.5 T. The last is a T1 under the contrast agent.
 _TISSUES = {

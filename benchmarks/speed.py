@@ -28,9 +28,9 @@ import numpy as np
 from nnunet_joint.cli.console import command, count
 from nnunet_joint.errors import InputError
 from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.selftest.workspace import Workspace
 from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json
-from nnunet_joint.trials.workspace import Workspace
 
 _DATASET_ID = 503
 _SCRIPTS = Path(sysconfig.get_path("scripts"))

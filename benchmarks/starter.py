@@ -22,18 +22,18 @@ from ward import to_flair
 
 from dataset_conversion.layouts import neuromorphometrics
 from nnunet_joint import starter
+from nnunet_joint.brain.classes import FREESURFER, MODALITIES
 from nnunet_joint.cli.console import command
-from nnunet_joint.dataset.classes import FREESURFER, MODALITIES
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
-from nnunet_joint.imaging.formats import read_labels
-from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.labels import read_labels_onto
+from nnunet_joint.geometry.grid import Grid, resample
+from nnunet_joint.io.formats import read_labels
+from nnunet_joint.io.label_maps import read_labels_onto
 from nnunet_joint.results.records import read_record
+from nnunet_joint.selftest.workspace import Workspace, installed
 from nnunet_joint.support.cores import usable_cores
 from nnunet_joint.support.files import read_json
 from nnunet_joint.support.tables import read_table, write_table
-from nnunet_joint.trials.workspace import Workspace, installed
 
 _TISSUES, _TUMOUR, _WHITE_MATTER_LESION = range(1, 7), (7, 8, 9), 10
 _MOST_FALSE_ML = 0.5

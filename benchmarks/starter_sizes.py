@@ -21,13 +21,13 @@ from torch.nn.functional import interpolate, one_hot
 from dataset_conversion.layouts import neuromorphometrics
 from nnunet_joint import starter
 from nnunet_joint.backends import prepare_for
+from nnunet_joint.brain.classes import FREESURFER
 from nnunet_joint.cli.console import command
-from nnunet_joint.dataset.classes import FREESURFER
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.metrics import dice, mean
-from nnunet_joint.imaging.formats import read_labels, read_volume
-from nnunet_joint.imaging.scan import bounding_box
+from nnunet_joint.geometry.scan import bounding_box
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
+from nnunet_joint.io.formats import read_labels, read_volume
 from nnunet_joint.methods.jstabl import JSTABL
 from nnunet_joint.support.files import read_json
 from nnunet_joint.support.hardware import tune_for_cpu

@@ -23,8 +23,8 @@ from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.selftest.workspace import Workspace
 from nnunet_joint.support import hardware
-from nnunet_joint.trials.workspace import Workspace
 
 ROWS = ("stock", "defaults", "bf16", "in_turn", "fast")
 
@@ -37,7 +37,7 @@ class StockEngine(Engine):
             model.network, model.plans, model.configuration, model.weights, model.dataset_json, "", model.mirror_axes
         )
         stock = nnUNetPredictor._internal_maybe_mirror_and_predict.__wrapped__  # From under our hook.
-        with patch("nnunet_joint.inference.stock_predictor.predict_tile", stock):
+        with patch("nnunet_joint.integration.predictor.predict_tile", stock):
             return predictor.predict_logits_from_preprocessed_data(data).float()
 
 

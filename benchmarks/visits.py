@@ -23,18 +23,18 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from ward import read_transform, to_flair
 
+from nnunet_joint.brain.measures.lesions import pieces_of
 from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.formats import read_labels, read_volume
-from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.imaging.scan import read_scan
-from nnunet_joint.imaging.snapshot import Snapshot
+from nnunet_joint.geometry.grid import Grid, resample
+from nnunet_joint.geometry.scan import read_scan
+from nnunet_joint.io.formats import read_labels, read_volume
+from nnunet_joint.io.nifti import write_image
 from nnunet_joint.predict import Change, Segmenter
 from nnunet_joint.results import one_case
 from nnunet_joint.results.changes import Visit, compare
-from nnunet_joint.results.lesions import pieces_of
+from nnunet_joint.results.snapshot import Snapshot
 
 _NAMES = {"T1": "T1W", "T2": "T2W", "FLAIR": "FLAIR"}
 # A demyelinating lesion, against the white matter that it replaces.

@@ -20,11 +20,11 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
+from nnunet_joint.brain.preparation.harmonise import extract_brain, harmonise
 from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice
-from nnunet_joint.imaging.formats import Volume, read_volume
-from nnunet_joint.imaging.grid import LPS_TO_RAS, Grid, resample
-from nnunet_joint.imaging.harmonise import extract_brain, harmonise
+from nnunet_joint.geometry.grid import LPS_TO_RAS, Grid, resample
+from nnunet_joint.io.formats import Volume, read_volume
 
 
 def to_flair(scan: Path, reference: Path) -> np.ndarray | None:

@@ -17,17 +17,17 @@ import numpy as np
 from accuracy import Benchmark
 from simulated_patient import as_patient
 
+from nnunet_joint.brain.classes import MODALITIES, REGIONS
+from nnunet_joint.brain.preparation.steps import prepare_scan
 from nnunet_joint.cli.console import command
-from nnunet_joint.dataset.classes import MODALITIES, REGIONS
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
-from nnunet_joint.evaluation.pictures import draw_slices
-from nnunet_joint.imaging.formats import read_volume
-from nnunet_joint.imaging.labels import read_labels_onto
-from nnunet_joint.imaging.preparation import prepare_scan
-from nnunet_joint.imaging.scan import Scan, read_scan
+from nnunet_joint.geometry.scan import Scan, read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.trials.workspace import Workspace
+from nnunet_joint.io.formats import read_volume
+from nnunet_joint.io.label_maps import read_labels_onto
+from nnunet_joint.reports.pictures import draw_slices
+from nnunet_joint.selftest.workspace import Workspace
 
 _MOST_FALSE_ML = 0.5
 _SUBSETS = {"all": range(4)} | {name: [channel] for channel, name in enumerate(MODALITIES)}

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from nnunet_joint.dataset.colours import class_colours
+from nnunet_joint.brain.colours import class_colours
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.evaluation.slices import FONT, LINE, focus_of, render_slice
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.scan import Scan
+from nnunet_joint.reports.slices import FONT, LINE, focus_of, render_slice
 
 _EDGE = 150
 _ROWS, _COLUMNS = 12, 2

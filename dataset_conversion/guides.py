@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from dataset_conversion.layout import Labelling
-from nnunet_joint.imaging.formats import Volume
-from nnunet_joint.imaging.intensity import OUTSIDE
-from nnunet_joint.imaging.scan import bounding_box, filled
+from nnunet_joint.dataset.intensity import OUTSIDE
+from nnunet_joint.geometry.scan import bounding_box, filled
+from nnunet_joint.io.formats import Volume
 
 _SCALE = 1000
 # Clefts of up to about twice this width belong to the brain, as under a mask that a program has made.
@@ -17,7 +17,7 @@ _CLOSING_MM = 3.0
 
 def tissue_guide(given: Volume, labelling: Labelling) -> Volume:
     """A stripped T1 without noise, at the map's own resolution. Training paints every contrast from it."""
-    from nnunet_joint.synthesis.painting import guide_of  # It imports PyTorch.
+    from nnunet_joint.brain.painting.contrasts import guide_of  # It imports PyTorch.
 
     tissues = labelling.painted_as or labelling.classes
     table = np.full(int(given.voxels.max().round()) + 1, OUTSIDE, np.int16)

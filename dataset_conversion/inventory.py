@@ -9,9 +9,9 @@ from dataset_conversion.layout import LABELS, Found
 from dataset_conversion.recipe import Recipe
 from dataset_conversion.scan_files import warn_of_unread
 from dataset_conversion.sources import Origin, holds_out, open_source, safe, source_name
-from nnunet_joint.dataset.classes import CLASSES, FREESURFER, FREESURFER_GROUPINGS, MODALITIES, REGIONS
+from nnunet_joint.brain.classes import CLASSES, FREESURFER, FREESURFER_GROUPINGS, MODALITIES, REGIONS
+from nnunet_joint.brain.names import class_named
 from nnunet_joint.dataset.description import Case, JointBlock, JointDataset, Source, Step, Task, parse_dataset
-from nnunet_joint.dataset.names import class_named
 from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.dataset.splits import shared_subjects
 from nnunet_joint.errors import InputError, raise_all, suggestion

@@ -7,7 +7,7 @@ from pathlib import Path
 from dataset_conversion.layout import LABELS, Found
 from dataset_conversion.scan_files import image_files
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.formats import without_ending
+from nnunet_joint.io.formats import without_ending
 
 FIELDS = ("subject", "visit", "site")
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from dataset_conversion.raw import RawDataset
 from dataset_conversion.tissue_labellers import FileLabeller, Labeller
+from nnunet_joint.brain.pseudo_healthy.removal import PseudoHealthy, Unsuitable, remove_lesions
 from nnunet_joint.dataset.description import FILE_ENDING, Case, Source
 from nnunet_joint.errors import InputError
-from nnunet_joint.evaluation.pictures import draw_slices
-from nnunet_joint.imaging.nifti import write_image
-from nnunet_joint.imaging.scan import Scan
-from nnunet_joint.synthesis.pseudo_healthy import PseudoHealthy, Unsuitable, remove_lesions
+from nnunet_joint.geometry.scan import Scan
+from nnunet_joint.io.nifti import write_image
+from nnunet_joint.reports.pictures import draw_slices
 
 SOURCE = "pseudo_healthy"
 

@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from nnunet_joint.imaging.dicom import headers
-from nnunet_joint.imaging.formats import Volume, header_of, not_read, read_volumes, without_ending
-from nnunet_joint.imaging.inputs import Input
+from nnunet_joint.io.dicom import headers
+from nnunet_joint.io.formats import Volume, header_of, not_read, read_volumes, without_ending
+from nnunet_joint.io.inputs import Input
 from nnunet_joint.support import archives
 from nnunet_joint.support.folders import Listing, folded, list_files
 

@@ -11,9 +11,9 @@ from dataset_conversion.layouts import layout_names, load_layout
 from dataset_conversion.manifest import read_manifest
 from dataset_conversion.patterns import by_patterns
 from dataset_conversion.recipe import Recipe, SourceRecipe
-from nnunet_joint.dataset.classes import FREESURFER, MODALITIES
+from nnunet_joint.brain.classes import FREESURFER, MODALITIES
+from nnunet_joint.brain.names import task_of
 from nnunet_joint.dataset.description import Role, Step, Task
-from nnunet_joint.dataset.names import task_of
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.support.folders import folded
 

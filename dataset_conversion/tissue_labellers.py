@@ -10,16 +10,16 @@ import numpy as np
 
 from dataset_conversion.raw import RawDataset
 from nnunet_joint import starter
-from nnunet_joint.dataset.classes import FREESURFER_GROUPINGS
+from nnunet_joint.brain.classes import FREESURFER_GROUPINGS
+from nnunet_joint.brain.pseudo_healthy.atlases import Atlas, label_by_atlases
+from nnunet_joint.brain.pseudo_healthy.removal import Unsuitable
 from nnunet_joint.dataset.nesting import Nesting, regrouped
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.imaging.formats import ENDINGS, read_labels
-from nnunet_joint.imaging.grid import resample
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.grid import resample
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.synthesis.atlases import Atlas, label_by_atlases
-from nnunet_joint.synthesis.pseudo_healthy import Unsuitable
+from nnunet_joint.io.formats import ENDINGS, read_labels
 
 NUMBERINGS = ("freesurfer", "dataset")
 

@@ -1,7 +1,7 @@
 """The one place that hooks into nnU-Net.
 
 A .pth file calls `install` when Python starts. A few functions of nnU-Net are then wrapped, in memory, as their
-modules are imported: see hook/wrappers.py.
+modules are imported: see integration/wrappers.py.
 
 Every Python process of the environment runs this module, so it is short, and imports only what is loaded already.
 """
@@ -41,7 +41,7 @@ _WRAPPED = (
 
 
 def _wrap(module: "ModuleType") -> None:
-    from nnunet_joint.hook.wrappers import wrap
+    from nnunet_joint.integration.wrappers import wrap
 
     wrap(module)
 

@@ -22,9 +22,9 @@ from nnunet_joint.cli.console import command, count
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.methods.settings import VARIABLE
+from nnunet_joint.selftest.workspace import Workspace, installed
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import read_json, write_json, write_text, written_atomically
-from nnunet_joint.trials.workspace import Workspace, installed
 
 _ID, _NAME, _PLANS = 900, "Dataset900_Starter", "nnUNetPlans"
 _TRAINER, _EPOCH = "nnUNetTrainerJSTABL", 100

@@ -6,8 +6,8 @@ import pytest
 import torch
 from support import Shell
 
+from nnunet_joint.selftest.cohort import write_cohort
 from nnunet_joint.support.hardware import cpu_has_bf16
-from nnunet_joint.synthesis.cohort import write_cohort
 
 
 def pytest_configure(config):

@@ -16,7 +16,7 @@ from pathlib import Path
 import torch
 from support import CPU_PLANS, Shell, contents, sources
 
-from nnunet_joint.synthesis.cohort import write_cohort
+from nnunet_joint.selftest.cohort import write_cohort
 
 META = "nnUNetTrainerJointMeta"
 STAGES = {"co_training_start": 0.25, "joint_start": 0.5, "adaptation_steps": 1}

@@ -26,7 +26,7 @@ def test_start_up_imports_nothing_but_the_hook(shell):
 def test_only_our_names_in_their_own_places_resolve_to_us(shell):
     script = LOOKUP + "print(*(lookup(name, 'imageio') for name in ['JointIO', 'NibabelIO', 'JointPlannerCPU', 'No']))"
     assert shell.run("python", "-c", script).split() == [
-        "nnunet_joint.imaging.reader",
+        "nnunet_joint.integration.reader",
         "nnunetv2.imageio.nibabel_reader_writer",
         "None",
         "None",

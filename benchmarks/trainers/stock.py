@@ -2,7 +2,7 @@
 
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 
-from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
+from nnunet_joint.geometry.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.methods.settings import read_settings
 from nnunet_joint.support.hardware import tune_for_cpu
 

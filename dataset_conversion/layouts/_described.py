@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dataset_conversion.layout import Labelling
-from nnunet_joint.dataset.names import class_named
+from nnunet_joint.brain.names import class_named
 from nnunet_joint.errors import InputError
 from nnunet_joint.support.files import read_json
 from nnunet_joint.support.folders import visible_files

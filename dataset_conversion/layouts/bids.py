@@ -10,7 +10,7 @@ from dataset_conversion.layouts._described import by_name
 from dataset_conversion.scan_files import image_files
 from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.bids import BidsName
+from nnunet_joint.intake.bids import BidsName
 from nnunet_joint.support.folders import visible_files
 from nnunet_joint.support.tables import read_table
 

@@ -10,7 +10,7 @@ import numpy as np
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.layouts import freesurfer
 from dataset_conversion.scan_files import image_files, read_scan_file
-from nnunet_joint.dataset.classes import OUTER_FLUID
+from nnunet_joint.brain.classes import OUTER_FLUID
 from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.errors import InputError
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.layouts._described import by_name, description, numbered
 from dataset_conversion.patterns import by_patterns
+from nnunet_joint.brain.names import modality_named
 from nnunet_joint.dataset.description import Grouping
-from nnunet_joint.dataset.names import modality_named
 
 # Task01_BrainTumour, for a copy without its dataset.json.
 _TASK_1 = {

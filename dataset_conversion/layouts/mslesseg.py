@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.scan_files import image_files
-from nnunet_joint.dataset.classes import TUMOUR
+from nnunet_joint.brain.classes import TUMOUR
 
 _PARTS = {"T1": "T1", "T2": "T2", "FLAIR": "FLAIR", "MASK": LABELS}
 # In P1_T2_T1, T2 is the time point and T1 the contrast. Test patients have one time point, and do not name it.

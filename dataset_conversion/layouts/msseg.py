@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.scan_files import image_files
-from nnunet_joint.dataset.classes import TUMOUR
+from nnunet_joint.brain.classes import TUMOUR
 
 _PARTS = {
     "t1_preprocessed": "T1",

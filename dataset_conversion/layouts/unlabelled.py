@@ -7,8 +7,8 @@ from pathlib import Path
 from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.layouts import bids
 from dataset_conversion.scan_files import image_files
-from nnunet_joint.dataset.classes import MODALITIES
-from nnunet_joint.dataset.names import modality_named
+from nnunet_joint.brain.classes import MODALITIES
+from nnunet_joint.brain.names import modality_named
 
 # The longest ending that names a modality wins: CASE_t2_flair is a FLAIR.
 _SEPARATOR = re.compile(r"[-_ /]")

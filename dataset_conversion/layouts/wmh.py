@@ -2,7 +2,7 @@
 
 from dataset_conversion.layout import LABELS, Labelling, Layout
 from dataset_conversion.patterns import by_patterns
-from nnunet_joint.dataset.classes import TUMOUR
+from nnunet_joint.brain.classes import TUMOUR
 
 LAYOUT = Layout(
     by_patterns({"T1": "{subject}/pre/T1", "FLAIR": "{subject}/pre/FLAIR", LABELS: "{subject}/wmh"}),

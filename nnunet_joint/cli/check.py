@@ -21,7 +21,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     from nnunet_joint.inference.engine import find_device
-    from nnunet_joint.trials.self_check import check_trainers
+    from nnunet_joint.selftest.self_check import check_trainers
 
     find_device(arguments.device)
     steps = max(4, arguments.steps)

@@ -18,6 +18,6 @@ def main() -> None:
     if arguments.steps < 1:
         parser.error(f"--steps is {arguments.steps}. Give 1 or more.")
 
-    from nnunet_joint.trials.demo import run_demo
+    from nnunet_joint.selftest.demo import run_demo
 
     run_demo(arguments.o, steps=arguments.steps, device=arguments.device)

@@ -116,8 +116,8 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 def _rate(arguments: argparse.Namespace) -> None:
     from nnunet_joint.evaluation.comparison import model_names
-    from nnunet_joint.evaluation.rating_page import datasets_of, write_study
     from nnunet_joint.intake.assignments import take_in
+    from nnunet_joint.reports.rating_page import datasets_of, write_study
 
     models = model_names(arguments.i)
     scans = take_in(arguments.scans, arguments.assign, next(iter(datasets_of(models).values())).channels).cases
@@ -131,7 +131,7 @@ def _tally(arguments: argparse.Namespace) -> None:
     if output.suffix != ".csv":
         raise InputError(f"{output} is no name for a table. Give -o a name such as tally.csv.")
 
-    from nnunet_joint.evaluation.ratings import Tally, tally
+    from nnunet_joint.reports.ratings import Tally, tally
     from nnunet_joint.support.tables import write_table
 
     tallies = tally(arguments.k, arguments.ratings)

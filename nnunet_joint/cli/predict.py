@@ -13,7 +13,7 @@ from nnunet_joint.cli.console import command, count, printable
 from nnunet_joint.errors import InputError
 
 if TYPE_CHECKING:
-    from nnunet_joint.imaging.cases import Case, Intake
+    from nnunet_joint.intake.cases import Case, Intake
     from nnunet_joint.results.records import Record
 
 _MOST_NAMED = 10
@@ -60,8 +60,8 @@ def main() -> None:
 
     # NumPy's products are small here, and its idle threads would spin on the network's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from nnunet_joint.brain.measures.lesions import LEAST_ML
     from nnunet_joint.predict import Extras, Segmenter
-    from nnunet_joint.results.lesions import LEAST_ML
     from nnunet_joint.results.one_case import FAILED_EXTRA
     from nnunet_joint.support.memory import collect_garbage_seldom, keep_freed_memory
 
@@ -124,7 +124,7 @@ def _show(cases: Sequence["Case"], intake: "Intake") -> None:
 
 def _write_plan(intake: "Intake", output: Path, assigned: Path | None, channels: Sequence[str]) -> None:
     from nnunet_joint.intake.assignments import write_assignment
-    from nnunet_joint.results.unread import update_unread
+    from nnunet_joint.reports.skipped_files import update_unread
 
     table = output / "assignment.csv"
     try:

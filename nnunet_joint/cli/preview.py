@@ -39,7 +39,7 @@ def main() -> None:
         from nnunetv2.run.run_training import get_trainer_from_args
 
         from nnunet_joint.plugin import install
-        from nnunet_joint.training.preview import draw_patches
+        from nnunet_joint.reports.patches import draw_patches
 
         install()
         trainer = get_trainer_from_args(

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-from nnunet_joint.dataset.classes import FREESURFER, FREESURFER_GROUPINGS, OUTER_FLUID, REGIONS
+from nnunet_joint.brain.classes import FREESURFER, FREESURFER_GROUPINGS, OUTER_FLUID, REGIONS
 from nnunet_joint.dataset.description import Grouping, JointDataset, Task
 from nnunet_joint.errors import InputError, suggestion
 

@@ -14,7 +14,7 @@ from scipy.stats import wilcoxon
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.scores import Score
-from nnunet_joint.pages import write_page
+from nnunet_joint.reports.pages import write_page
 from nnunet_joint.support.tables import write_table
 
 METRICS = {

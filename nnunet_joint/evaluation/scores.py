@@ -13,9 +13,9 @@ from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.metrics import dice, lesion_f1, mean, surface_distances
-from nnunet_joint.imaging.formats import read_labels
-from nnunet_joint.imaging.labels import read_labels_onto
-from nnunet_joint.imaging.nifti import stem
+from nnunet_joint.io.formats import read_labels
+from nnunet_joint.io.label_maps import read_labels_onto
+from nnunet_joint.io.nifti import stem
 
 FORMAT_VERSION = 1
 

@@ -9,7 +9,7 @@ from nnunetv2.evaluation.evaluate_predictions import save_summary_json
 
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.metrics import mean
-from nnunet_joint.imaging.nifti import stem
+from nnunet_joint.io.nifti import stem
 from nnunet_joint.support.files import written_atomically
 
 

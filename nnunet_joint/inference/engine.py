@@ -11,12 +11,12 @@ from torch import Tensor
 
 from nnunet_joint.backends import prepare_for
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.prediction import Prediction, Slabs
-from nnunet_joint.inference.preprocessor import JointPreprocessor
 from nnunet_joint.inference.resampling import FastResampling
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
+from nnunet_joint.integration.preprocessor import JointPreprocessor
 from nnunet_joint.methods.registry import method_named
 from nnunet_joint.methods.settings import Settings, prediction_precision, read_settings
 from nnunet_joint.support import hardware

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.grid import Grid, resample
+from nnunet_joint.geometry.scan import Scan
 
 Slabs = Iterator[tuple[tuple[slice, ...], np.ndarray]]
 """Parts of a scan's `canonical_box`, each with its probabilities as (class, *space)."""

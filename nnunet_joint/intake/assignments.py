@@ -7,14 +7,14 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from nnunet_joint.dataset.names import as_identifier, modality_named
+from nnunet_joint.brain.names import as_identifier, modality_named
 from nnunet_joint.errors import InputError, suggestion
-from nnunet_joint.imaging.cases import Case, Intake, Whose, check_name
-from nnunet_joint.imaging.formats import without_ending
-from nnunet_joint.imaging.inputs import Input
-from nnunet_joint.imaging.scan import needs_first
+from nnunet_joint.geometry.scan import needs_first
+from nnunet_joint.intake.cases import Case, Intake, Whose, check_name
 from nnunet_joint.intake.discovery import find_cases
-from nnunet_joint.intake.whose import with_years_first
+from nnunet_joint.intake.identity import with_years_first
+from nnunet_joint.io.formats import without_ending
+from nnunet_joint.io.inputs import Input
 from nnunet_joint.support import archives
 from nnunet_joint.support.files import write_text
 from nnunet_joint.support.folders import folded, locate

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.cases import OVERRIDE, Case
-from nnunet_joint.imaging.grid import Grid
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.intake.cases import OVERRIDE, Case
 from nnunet_joint.intake.contrasts import UNKNOWN
 from nnunet_joint.intake.found import Found
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from nnunet_joint.imaging.dicom.headers import Protocol
 from nnunet_joint.intake import words
+from nnunet_joint.io.dicom.headers import Protocol
 
 Agent = Literal["unmarked", "denied", "named", "stated", "denied but stated", "doubtful"]
 """A description names or denies a contrast agent, and a header states one. Some state it for all series of a study."""

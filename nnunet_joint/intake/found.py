@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.cases import Whose
-from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.intake import words
+from nnunet_joint.intake.cases import Whose
 from nnunet_joint.intake.contrasts import Kind
+from nnunet_joint.io.inputs import Input
 
 Place = tuple[str, ...]
 

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.bids import BidsName
-from nnunet_joint.imaging.cases import OVERRIDE
-from nnunet_joint.imaging.formats import without_ending
-from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.intake import words
+from nnunet_joint.intake.bids import BidsName
+from nnunet_joint.intake.cases import OVERRIDE
 from nnunet_joint.intake.contrasts import Kind, kind_of
 from nnunet_joint.intake.file_names import Name, NameReader
 from nnunet_joint.intake.found import Found, Place, place_of
+from nnunet_joint.intake.identity import stated
 from nnunet_joint.intake.sidecars import Sidecar, Sidecars
-from nnunet_joint.intake.whose import stated
+from nnunet_joint.io.formats import without_ending
+from nnunet_joint.io.inputs import Input
 
 _CHANNEL = re.compile(r"(.+)_(0\d{3})")
 # BIDS' data types other than anat.

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.bids import BidsName
-from nnunet_joint.imaging.dicom.headers import Protocol, is_agent
+from nnunet_joint.intake.bids import BidsName
+from nnunet_joint.io.dicom.headers import Protocol, is_agent
 from nnunet_joint.support.files import read_json
 
 MAX_BYTES = 2**24

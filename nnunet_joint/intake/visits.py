@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
 from pathlib import Path
 
-from nnunet_joint.imaging.dicom.headers import Study, damaged
-from nnunet_joint.imaging.dicom.series import Series, Survey
-from nnunet_joint.imaging.inputs import Input
 from nnunet_joint.intake import words
 from nnunet_joint.intake.contrasts import Kind, kind_of
 from nnunet_joint.intake.found import Found, place_of
-from nnunet_joint.intake.whose import is_someone, stated
+from nnunet_joint.intake.identity import is_someone, stated
+from nnunet_joint.io.dicom.headers import Study, damaged
+from nnunet_joint.io.dicom.series import Series, Survey
+from nnunet_joint.io.inputs import Input
 
 _LONGEST_PAUSE_MINUTES = 90
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from nnunet_joint.dataset.classes import MODALITIES
-from nnunet_joint.dataset.names import as_identifier
+from nnunet_joint.brain.classes import MODALITIES
+from nnunet_joint.brain.names import as_identifier
 
 _START, _END = r"(?<![^\W_])", r"(?![^\W_])"
 _AGENT = (

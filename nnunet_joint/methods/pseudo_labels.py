@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnunet_joint.brain.mixture import label_by_intensity
+from nnunet_joint.dataset.intensity import OUTSIDE, standardise
 from nnunet_joint.dataset.label_store import LabelStore
-from nnunet_joint.imaging.grid import Grid
-from nnunet_joint.imaging.intensity import OUTSIDE, standardise
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.scan import Scan
+from nnunet_joint.methods.artefacts import blur
 from nnunet_joint.support.current_case import NAME
 from nnunet_joint.support.distributed import processes
-from nnunet_joint.synthesis.artefacts import blur
-from nnunet_joint.synthesis.mixture import label_by_intensity
 
 if TYPE_CHECKING:
     from nnunet_joint.methods.method import Run

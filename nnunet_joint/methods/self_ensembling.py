@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nnunet_joint.imaging.intensity import network_input
+from nnunet_joint.brain.painting.clinical import shaded
+from nnunet_joint.dataset.intensity import network_input
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import NEVER, Terms
 from nnunet_joint.methods.adaptation import Adaptation, Schedule
+from nnunet_joint.methods.artefacts import blur
 from nnunet_joint.methods.step import Step, Views, as_tensor
 from nnunet_joint.networks.joint import JointNetwork
 from nnunet_joint.support.parsing import Share, Weight
-from nnunet_joint.synthesis.artefacts import blur
-from nnunet_joint.synthesis.clinical import shaded
 
 _ELASTIC_SIGMA_MM, _ELASTIC_SIZE_MM = 4.0, 2.0
 _SPECK_MM = 9.0

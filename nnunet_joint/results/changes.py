@@ -10,14 +10,14 @@ from nibabel.affines import apply_affine
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
+from nnunet_joint.brain.measures.cavity import cavity_of
+from nnunet_joint.brain.measures.lesions import Piece, pieces_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.formats import Volume
-from nnunet_joint.imaging.grid import Grid, resample
-from nnunet_joint.imaging.registration import register
-from nnunet_joint.imaging.snapshot import IN_ALL_SCANS, IN_SOME_SCANS, OUTSIDE, Snapshot
-from nnunet_joint.results.cavity import cavity_of
-from nnunet_joint.results.lesions import Piece, pieces_of
+from nnunet_joint.geometry.grid import Grid, resample
+from nnunet_joint.geometry.registration import register
+from nnunet_joint.io.formats import Volume
+from nnunet_joint.results.snapshot import IN_ALL_SCANS, IN_SOME_SCANS, OUTSIDE, Snapshot
 
 INTRACRANIAL = "intracranial"
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+from nnunet_joint.brain.flags.scans import NOTES, Flag
+from nnunet_joint.brain.measures.lesions import Lesion
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.flags import NOTES, Flag
-from nnunet_joint.results.lesions import Lesion
 from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.parsing import parse, without_version
 

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError, collected_cautions
-from nnunet_joint.imaging.cases import Case
-from nnunet_joint.imaging.visit_names import in_order
+from nnunet_joint.intake.cases import Case
 from nnunet_joint.results.changes import Comparison, LesionChange, Visit, compare
 from nnunet_joint.results.corrections import read_result
 from nnunet_joint.results.records import Record, case_folder
 from nnunet_joint.results.views import read_view
+from nnunet_joint.results.visit_order import in_order
 from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.folders import folded
 from nnunet_joint.support.parsing import parse, without_version

@@ -5,8 +5,8 @@ import zlib
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.snapshot import Snapshot
 from nnunet_joint.results.records import case_folder
+from nnunet_joint.results.snapshot import Snapshot
 from nnunet_joint.support.files import MAX_JSON_BYTES, read_bytes, write_text
 from nnunet_joint.support.parsing import without_version
 

@@ -11,14 +11,14 @@ from batchgeneratorsv2.transforms.utils.compose import ComposeTransforms
 from batchgeneratorsv2.transforms.utils.random import RandomTransform
 from batchgeneratorsv2.transforms.utils.remove_label import RemoveLabelTansform
 
-from nnunet_joint.dataset.classes import MODALITIES, OUTER_FLUID
+from nnunet_joint.brain.classes import MODALITIES, OUTER_FLUID
+from nnunet_joint.brain.painting.clinical import BRIGHTEST_FLUID, as_clinical, as_other_scanner, as_patient, as_signal
+from nnunet_joint.brain.painting.contrasts import Canvas, Levels, paint_lesion
 from nnunet_joint.dataset.description import JointDataset, Role
-from nnunet_joint.imaging.intensity import OUTSIDE
+from nnunet_joint.dataset.intensity import OUTSIDE
 from nnunet_joint.methods.settings import Settings
-from nnunet_joint.synthesis.clinical import BRIGHTEST_FLUID, as_clinical, as_other_scanner, as_patient, as_signal
-from nnunet_joint.synthesis.lesions import LesionLabels, fade_lesion, paste_lesion
-from nnunet_joint.synthesis.painting import Canvas, Levels, paint_lesion
-from nnunet_joint.synthesis.pushing import pushed_aside
+from nnunet_joint.training.pasting import LesionLabels, fade_lesion, paste_lesion
+from nnunet_joint.training.pushing import pushed_aside
 
 GUIDE = -1
 """Among a sample's images, the one that guides the painting."""

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from nnunet_joint import starter
-from nnunet_joint.dataset.classes import OUTER_FLUID
+from nnunet_joint.brain.classes import OUTER_FLUID
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError

@@ -12,15 +12,15 @@ from nnunetv2.training.dataloading.data_loader import nnUNetDataLoader
 from nnunetv2.training.dataloading.nnunet_dataset import nnUNetBaseDataset
 from nnunetv2.utilities.label_handling.label_handling import LabelManager
 
+from nnunet_joint.brain.painting.contrasts import Levels, guide_of
 from nnunet_joint.dataset.description import JointDataset, Role
+from nnunet_joint.dataset.intensity import OUTSIDE, BrainStatistics, network_input, standardise
 from nnunet_joint.dataset.label_store import LabelStore
 from nnunet_joint.errors import InputError
-from nnunet_joint.imaging.grid import patch_start
-from nnunet_joint.imaging.intensity import OUTSIDE, BrainStatistics, network_input, standardise
+from nnunet_joint.geometry.grid import patch_start
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.support.current_case import NAME
-from nnunet_joint.synthesis.painting import Levels, guide_of
 from nnunet_joint.training.augmentation import GUIDE, Augmentation, Sample
 
 # The share of patches that are placed on a labelled voxel, with each class equally likely.

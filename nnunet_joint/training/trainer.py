@@ -20,7 +20,7 @@ from nnunet_joint.backends import prepare_for
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.dataset.splits import complete_split
 from nnunet_joint.evaluation.pseudo_dice import hard_counts
-from nnunet_joint.imaging.grid import LEFT_RIGHT_AXIS
+from nnunet_joint.geometry.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.methods.method import Loaded
@@ -31,7 +31,7 @@ from nnunet_joint.plugin import PREPROCESSOR
 from nnunet_joint.support import distributed, hardware
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import remove_partial
-from nnunet_joint.training import fitting, preflight
+from nnunet_joint.training import out_of_memory, preflight
 from nnunet_joint.training.adaptations import Adaptations, apart
 from nnunet_joint.training.loaders import Loaders, plain_loader
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
@@ -60,7 +60,7 @@ class JointTrainer(nnUNetTrainer):
     batch_size: int
     is_ddp: bool
     finished_steps: tuple[dict[str, Any], ...] = ()
-    saving = fitting.Saving()
+    saving = out_of_memory.Saving()
     _handed_out = 0
     _is_resumed = False
     _tried_step: int | None = None
@@ -241,21 +241,21 @@ class JointTrainer(nnUNetTrainer):
         # A CPU that runs out of memory kills the process, so a trial would show nothing.
         if not hardware.uses_cpu_backend(self.device):
             with other_random_numbers(0):
-                saving = fitting.fit(lambda each: self._try(each, loaders), self.batch_size, self.device)
+                saving = out_of_memory.fit(lambda each: self._try(each, loaders), self.batch_size, self.device)
             if saving is None:
-                raise fitting.too_large(self, self.method.memory_factor)
+                raise out_of_memory.too_large(self, self.method.memory_factor)
             if saving.recomputes:
                 self.print_to_log_file(f"{saving}, to fit the memory of {self.device}.")
             self.saving = saving
         return loaders.started(self.batch_size // self.saving.parts)
 
-    def _try(self, saving: fitting.Saving, loaders: Loaders) -> None:
+    def _try(self, saving: out_of_memory.Saving, loaders: Loaders) -> None:
         """The most demanding steps, without their update."""
         if saving.recomputes:
             recompute_stages(self.model)
         self.set_deep_supervision_enabled(self.enable_deep_supervision)
         loaded = loaders.training(self.batch_size // saving.parts).generate_train_batch()
-        loaded = fitting.make_demanding(loaded, self.dataset.labels_of("lesion"))
+        loaded = out_of_memory.make_demanding(loaded, self.dataset.labels_of("lesion"))
         # The optimiser makes its state in the first step.
         reserved = [each.new_empty(2, *each.shape) for each in self.model.parameters() if not self.optimizer.state]
         try:

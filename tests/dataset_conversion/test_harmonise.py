@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from support import convert, load, save
 
 from nnunet_joint.evaluation.metrics import dice
-from nnunet_joint.synthesis.cohort import write_cohort
+from nnunet_joint.selftest.cohort import write_cohort
 
 SPACING_MM = 3
 

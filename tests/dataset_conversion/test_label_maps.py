@@ -65,7 +65,7 @@ def test_sets_that_overlap_without_nesting_are_refused(tmp_path):
 
 def test_freesurfer_subject_may_have_a_skull_or_no_scan(tmp_path, monkeypatch):
     brain, affine = head(4, 2, 3), np.diag([8, 8, 8, 1.0])
-    monkeypatch.setattr("nnunet_joint.imaging.harmonise.extract_brain", lambda _: brain > 0)
+    monkeypatch.setattr("nnunet_joint.brain.preparation.harmonise.extract_brain", lambda _: brain > 0)
     files = {"a/mri/aseg": brain, "a/mri/T1": head(30, 110, 70, 20, 200), "b/mri/aseg": head(4, 4, 2, 3)}
     for name, voxels in files.items():
         (path := tmp_path / "subjects" / f"{name}.mgz").parent.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ from support import contents, convert, load, save
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.scores import score_folder
-from nnunet_joint.imaging.formats import read_image
+from nnunet_joint.io.formats import read_image
 
 PARTS = ("t1", "t1ce", "t2", "flair", "seg")
 

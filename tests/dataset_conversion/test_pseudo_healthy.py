@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from support import Shell, load, save, sources
 
-from nnunet_joint.dataset.classes import FREESURFER
+from nnunet_joint.brain.classes import FREESURFER
 from nnunet_joint.evaluation.metrics import dice
-from nnunet_joint.synthesis.cohort import write_cohort
+from nnunet_joint.selftest.cohort import write_cohort
 
 COMMAND = ("nnUNetJoint_pseudo_healthy", "-d", 1)
 NAMES = ["pseudo_healthy_brats2018_1000", "pseudo_healthy_brats2018_1001"]

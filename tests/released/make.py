@@ -91,12 +91,12 @@ def train(name):
 
 def make(target):
     os.environ |= {f"nnUNet_{kind}": f"nnUNet_{kind}" for kind in ("raw", "preprocessed", "results")}
+    from nnunet_joint.evaluation.ratings import LANDMARKS
+    from nnunet_joint.synthesis.cohort import write_cohort
     from nnunet_joint.training.settings import Settings
     from nnunetv2.experiment_planning import plan_and_preprocess_api as stock
 
     from nnunet_joint import plugin
-    from nnunet_joint.evaluation.ratings import LANDMARKS
-    from nnunet_joint.synthesis.cohort import write_cohort
 
     write_cohort(Path("cohort"), subjects=2, spacing_mm=10, seed=0)
     shutil.rmtree("cohort/truth")

@@ -10,7 +10,7 @@ from nnunetv2.utilities.label_handling.label_handling import LabelManager
 from support import dataset_json
 
 from nnunet_joint.dataset.description import parse_dataset
-from nnunet_joint.imaging.intensity import OUTSIDE, standardise
+from nnunet_joint.dataset.intensity import OUTSIDE, standardise
 from nnunet_joint.methods.settings import Settings
 from nnunet_joint.training.augmentation import Augmentation, Sample
 from nnunet_joint.training.sampling import JointLoader

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import CPU_PLANS, TRAINER, Shell, load, sources
 
-from nnunet_joint.synthesis.cohort import write_cohort
+from nnunet_joint.selftest.cohort import write_cohort
 
 METHODS = {"_Augm": "augm", "_Adv": "adv", "_SelfEnsembling": "self_ensembling", "_JDOT": "jdot"}
 TERMS = ("augm", "adv", "discriminator", "self_ensembling", "jdot_features", "jdot_labels")

@@ -188,7 +188,7 @@ def test_self_check_passes_a_trainer_and_refuses_a_missing_device(shell):
 import os, sys
 from nnunetv2.experiment_planning.plan_and_preprocess_entrypoints import plan_and_preprocess_entry
 from nnunet_joint.cli.check import main
-from nnunet_joint.trials.workspace import Workspace
+from nnunet_joint.selftest.workspace import Workspace
 stock = Workspace.run
 def run(self, *words, **options):  # Planning runs in this process, whose fingerprint is quick.
     if "plan" not in words[0]:

@@ -9,9 +9,9 @@ import pytest
 from PIL import Image
 from support import CPU_PLANS, TRAINER, Shell, load, read_csv, save, sources
 
-from nnunet_joint.dataset.classes import FREESURFER
+from nnunet_joint.brain.classes import FREESURFER
 from nnunet_joint.dataset.description import read_dataset
-from nnunet_joint.synthesis.cohort import write_cohort
+from nnunet_joint.selftest.cohort import write_cohort
 
 RECIPE = """
 grouping = "structures"

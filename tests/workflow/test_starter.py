@@ -12,8 +12,8 @@ from scipy import ndimage
 from support import TRAINER, Shell, edit_json, load, read_csv, save, sources
 
 from nnunet_joint import starter
-from nnunet_joint.imaging.grid import Grid
-from nnunet_joint.imaging.scan import Scan
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference import engine
 from nnunet_joint.inference.model_folder import ModelFolder
 

@@ -10,7 +10,7 @@ from acvl_utils.cropping_and_padding.bounding_boxes import crop_and_pad_nd
 from torch import Tensor
 
 from nnunet_joint.errors import caution
-from nnunet_joint.imaging.grid import patch_start
+from nnunet_joint.geometry.grid import patch_start
 from nnunet_joint.methods.meta.network import FusedBranches
 from nnunet_joint.methods.meta.task import MetaSettings, Task, inner_loss
 from nnunet_joint.networks.joint import first_present

@@ -1,0 +1,1 @@
+"""The domain of brain MRI. The learner reaches it only through `domain.DOMAIN`."""

@@ -1,0 +1,1 @@
+"""Signs that a result may be wrong. They direct attention, and none is a diagnosis."""

@@ -1,0 +1,58 @@
+"""Signs in a result that it may be wrong. They direct attention, and none is a diagnosis."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import cc3d
+import numpy as np
+
+from nnunet_joint.brain.flags.scans import Flag
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.nesting import Classes, overview_of, summed_ml
+from nnunet_joint.geometry.scan import Scan, bounding_box
+
+# Millilitres, far to both sides of what adults have.
+_PLAUSIBLE_ML = {
+    "grey_matter": (300, 1000),
+    "white_matter": (220, 800),
+    "basal_ganglia": (15, 90),
+    "ventricles": (4, 200),
+    "cerebellum": (70, 230),
+    "brainstem": (12, 55),
+}
+_PLAUSIBLE_BRAIN_ML = (700, 2200)
+_MOST_LESION, _MOST_APART = 0.25, 0.1
+# Most doubt lies at borders, so the limit grows with the root of a model's labels, beyond these.
+_MOST_UNCERTAINTY, _FEW_LABELS = 0.15, 10
+
+
+def result_flags(volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan, classes: Classes) -> Iterator[Flag]:
+    dataset = classes.dataset
+    brain_ml = np.count_nonzero(scan.brain) * scan.grid.voxel_ml
+    measured = {"brain": brain_ml, **summed_ml(overview_of(dataset), volumes_ml), **volumes_ml}
+    limits = _PLAUSIBLE_ML | ({} if dataset.has_skull else {"brain": _PLAUSIBLE_BRAIN_ML})
+    odd = [
+        f"{name.replace('_', ' ')} {measured[name]:.0f} ml (expected {low} to {high})"
+        for name, (low, high) in limits.items()
+        if name in measured and not low <= measured[name] <= high
+    ]
+    lesion_ml = sum(volumes_ml[name] for name, task in dataset.joint.classes.items() if task == "lesion")
+    if lesion_ml > _MOST_LESION * brain_ml:
+        odd.append(f"lesions fill {lesion_ml / brain_ml:.0%} of the brain")
+    if odd:
+        yield Flag("implausible volumes", f"{'; '.join(odd).capitalize()}.")
+    if uncertainty > _MOST_UNCERTAINTY * math.sqrt(max(1, len(classes.table) / _FEW_LABELS)):
+        yield Flag("high uncertainty", f"The model expects {uncertainty:.0%} of its labels to be wrong.")
+
+
+def stray_flags(labels: np.ndarray, dataset: JointDataset) -> Iterator[Flag]:
+    """A brainstem is one piece, unless a lesion parts it. Enhancing veins in an unmarked T1c can get its label."""
+    own = [dataset.labels[name] for name in overview_of(dataset).get("brainstem", ())]
+    if not (stem := np.isin(labels, own, kind="sort")).any():
+        return
+    box = bounding_box(stem)
+    pieces = cc3d.connected_components(stem[box] | np.isin(labels[box], dataset.labels_of("lesion")))
+    sizes = np.bincount(pieces[stem[box]])
+    if (apart := 1 - sizes.max() / sizes.sum()) > _MOST_APART:
+        text = f"{apart:.0%} of the brainstem's label lies apart from the rest. Check whether the T1 is a T1c."
+        yield Flag("implausible volumes", text)

@@ -1,0 +1,129 @@
+"""Single lesions: what they are made of, how large they are, and where they lie."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import cc3d
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+from scipy.spatial import ConvexHull, distance
+
+from nnunet_joint.brain.classes import OUTER_FLUID
+from nnunet_joint.brain.measures.cavity import Cavity
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.scan import bounding_box
+
+LEAST_ML = 0.05
+"""By default, smaller pieces are specks. A ball of that volume is 4.6 mm wide."""
+
+_ONE_SIDED = 0.8
+# A structure is named if it has this share of a lesion's border with tissue, or this much of it.
+_LEAST_SHARE, _LEAST_MM2 = 0.1, 30
+
+
+@dataclass(frozen=True)
+class Lesion:
+    """One connected piece of a kind of lesion.
+
+    Attributes:
+        number: From 1 in each case, the largest first.
+        kind: The largest region that holds its classes, such as whole_tumour, or else its class.
+        diameter_mm: The longest in any direction.
+        side: left, right, or both if neither has four fifths of it.
+        structures: The tissues that it lies in or touches, by falling area.
+        parts_ml: By class.
+        centre_mm: A point inside it, in the scanner's right, anterior and superior.
+    """
+
+    number: int
+    kind: str
+    volume_ml: float
+    diameter_mm: float
+    side: str
+    structures: tuple[str, ...] = ()
+    parts_ml: Mapping[str, float] = field(default_factory=dict)
+    centre_mm: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A lesion of any size, with the indices (voxel, axis) of its `voxels`."""
+
+    kind: str
+    voxels: np.ndarray
+
+
+def kinds_of(dataset: JointDataset) -> dict[str, list[str]]:
+    """The classes of each kind of lesion."""
+    left, kinds = [name for name in dataset.class_names if dataset.joint.classes[name] == "lesion"], {}
+    for region, members in sorted(dataset.joint.regions.items(), key=lambda pair: -len(pair[1])):
+        if members and set(members) <= set(left):
+            kinds[region], left = list(members), [name for name in left if name not in members]
+    return kinds | {name: [name] for name in left}
+
+
+def pieces_of(labels: np.ndarray, grid: Grid, dataset: JointDataset) -> list[Piece]:
+    """In the order of their numbers, which does not depend on how a scan was saved. Corners connect."""
+    pieces = []
+    for kind, members in kinds_of(dataset).items():
+        mask = np.zeros_like(labels, bool)
+        for name in members:
+            mask |= labels == dataset.labels[name]
+        if mask.any():
+            box = bounding_box(mask)
+            found = ndimage.value_indices(cc3d.connected_components(mask[box]), ignore_value=0)
+            pieces += [Piece(kind, np.transpose(each) + [side.start for side in box]) for each in found.values()]
+    return sorted(
+        pieces, key=lambda each: (-len(each.voxels), *apply_affine(grid.affine, each.voxels.mean(0)).round(2).tolist())
+    )
+
+
+def find_lesions(
+    labels: np.ndarray, grid: Grid, cavity: Cavity, dataset: JointDataset, least_ml: float
+) -> Iterator[Lesion]:
+    for number, piece in enumerate(pieces_of(labels, grid, dataset), 1):
+        if (volume_ml := len(piece.voxels) * grid.voxel_ml) < least_ml - 1e-9:
+            return
+        points, counts = apply_affine(grid.affine, piece.voxels), np.bincount(labels[tuple(piece.voxels.T)])
+        right = np.mean(cavity.to_the_right_mm(points) > 0)
+        side = "right" if right >= _ONE_SIDED else "left" if 1 - right >= _ONE_SIDED else "both"
+        border, touched = _border(piece, labels, grid, dataset)
+        yield Lesion(
+            *(number, piece.kind, volume_ml, _diameter_mm(border, grid), side, touched),
+            parts_ml={dataset.class_names[c - 1]: int(counts[c]) * grid.voxel_ml for c in np.flatnonzero(counts)},
+            centre_mm=tuple(points[np.square(points - points.mean(0)).sum(1).argmin()].round(2).tolist()),
+        )
+
+
+def _border(piece: Piece, labels: np.ndarray, grid: Grid, dataset: JointDataset) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Its outermost voxels, and the structures beyond their faces."""
+    own, classes = labels[tuple(piece.voxels.T)], len(dataset.labels)
+    is_own, areas_mm2, is_outer = np.bincount(own, minlength=classes) > 0, np.zeros(classes), np.zeros(len(own), bool)
+    for axis, step in np.ndindex(3, 2):
+        beyond = piece.voxels.copy()
+        beyond[:, axis] += 2 * step - 1
+        is_inside = (beyond[:, axis] >= 0) & (beyond[:, axis] < grid.shape[axis])
+        beyond[~is_inside, axis] = 0
+        neighbours = labels[tuple(beyond.T)] * is_inside
+        areas_mm2 += np.bincount(neighbours, minlength=classes) * grid.spacing_mm.prod() / grid.spacing_mm[axis]
+        is_outer |= ~is_own[neighbours]
+    tissues = (name for name, task in dataset.joint.classes.items() if task == "tissue" and name != OUTER_FLUID)
+    touched = {name: area for name in tissues if (area := round(areas_mm2[dataset.labels[name]], 2))}
+    least = min(_LEAST_MM2, _LEAST_SHARE * sum(touched.values()))
+    named = sorted((name for name, area in touched.items() if area >= least), key=lambda name: -touched[name])
+    return piece.voxels[is_outer], tuple(named)
+
+
+def _diameter_mm(voxels: np.ndarray, grid: Grid) -> float:
+    """Between the two farthest centres, and half a voxel more: the outline lies between the centres and the corners."""
+    if len(voxels) > 200:
+        voxels = voxels[ConvexHull(voxels, qhull_options="QJ").vertices]
+    points = apply_affine(grid.affine, voxels)
+    lengths = distance.cdist(points, points)
+    if not (longest := lengths.max()):
+        return float(grid.spacing_mm.max())
+    first, second = np.nonzero(lengths > longest - 1e-4)
+    directions = (points[first] - points[second]) / longest
+    return float(longest + np.abs(directions @ grid.affine[:3, :3]).sum(1).max() / 2)

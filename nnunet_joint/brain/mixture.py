@@ -1,0 +1,95 @@
+"""Sharpens atlas priors with a scan's own intensities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnunet_joint.geometry.scan import Scan
+from nnunet_joint.methods.artefacts import blur
+
+_ITERATIONS = 11
+_FIT_SPACING_MM = 2.0
+_MANY_VOXELS = 300_000
+_PRIOR_BLUR_MM = 0.8
+_BIAS_BLUR_MM = 25.0
+
+
+def label_by_intensity(scan: Scan, priors: np.ndarray) -> np.ndarray:
+    """Each voxel's likeliest row of `priors`, (class, *space), under a Gaussian mixture with a bias field.
+
+    Registration alone cannot follow the folds of the cortex. This is the expectation-maximisation of Van Leemput et
+    al. 1999, on the logarithms of all modalities. A class has two Gaussians, as the cerebellum has two tissues.
+    """
+    brain, spacing_mm = scan.brain, scan.grid.spacing_mm.tolist()
+    prior = np.stack([blur(each, spacing_mm, _PRIOR_BLUR_MM)[brain] for each in priors]) + 1e-4
+    signals = np.stack([image[brain] / np.abs(image[brain]).mean() for image in scan.images.values()])
+    observed = np.log(signals.clip(min=0.1))
+    # So few parameters need no finer voxels.
+    steps = [max(1, round(_FIT_SPACING_MM / step)) for step in spacing_mm] if brain.sum() > _MANY_VOXELS else [1] * 3
+    sparse, taken = tuple(slice(None, None, step) for step in steps), np.zeros_like(brain)
+    taken[sparse] = True
+    chosen, coarse_mm = taken[brain], np.multiply(steps, spacing_mm)
+    gaussians, bias = _expect_and_maximise(observed[:, chosen], prior[:, chosen], brain[sparse], coarse_mm)
+    z, y, x = (index // step for index, step in zip(brain.nonzero(), steps, strict=True))
+    values = observed - bias[:, z, y, x]
+    labels = np.zeros(brain.shape, np.uint8)
+    parts = (slice(start, start + _MANY_VOXELS) for start in range(0, len(chosen), _MANY_VOXELS))
+    labels[brain] = np.concatenate([gaussians.membership(values[:, p], prior[:, p]).sum(1).argmax(0) for p in parts])
+    return labels
+
+
+@dataclass(frozen=True, eq=False)
+class _Gaussians:
+    """Each array starts with the axes (class, Gaussian). `weights` sum to 1 in each class."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+    @classmethod
+    def fitted(cls, values: np.ndarray, membership: np.ndarray) -> "_Gaussians":
+        masses = membership.sum(axis=2)
+        means = membership @ values.T / masses[..., None]
+        covariances = np.empty((*means.shape, len(values)), np.float32)
+        for index in np.ndindex(masses.shape):
+            centred = values - means[index][:, None]
+            covariances[index] = (centred * membership[index]) @ centred.T / masses[index] + 1e-4 * np.eye(len(values))
+        return cls(masses / masses.sum(axis=1, keepdims=True), means, covariances)
+
+    def membership(self, values: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        """(class, Gaussian, voxel)."""
+        log_joint = np.empty((*self.weights.shape, values.shape[1]), np.float32)
+        for index in np.ndindex(self.weights.shape):
+            whitening = np.linalg.inv(np.linalg.cholesky(self.covariances[index]))
+            distances = ((whitening @ (values - self.means[index][:, None])) ** 2).sum(0)
+            log_joint[index] = np.log(self.weights[index] * np.diag(whitening).prod()) - distances / 2
+        log_joint += np.log(prior)[:, None]
+        membership = np.exp(np.maximum(log_joint - log_joint.max(axis=(0, 1)), -30))
+        return membership / membership.sum(axis=(0, 1))
+
+
+def _expect_and_maximise(
+    observed: np.ndarray, prior: np.ndarray, brain: np.ndarray, spacing_mm: np.ndarray
+) -> tuple[_Gaussians, np.ndarray]:
+    """The mixture, and each channel's bias field as (channel, *space)."""
+    values = observed
+    darker = [values[0] < np.average(values[0], weights=each**2) for each in prior]
+    membership = np.stack([[each**2 * dark, each**2 * ~dark] for each, dark in zip(prior, darker, strict=True)]) + 1e-9
+    for _ in range(_ITERATIONS):
+        gaussians = _Gaussians.fitted(values, membership)
+        membership, precisions = gaussians.membership(values, prior), 1 / gaussians.covariances.diagonal(0, 2, 3)
+        weights, sums = (
+            np.tensordot(each, membership, ([0, 1], [0, 1])) for each in (precisions, precisions * gaussians.means)
+        )
+        channels = zip(observed - sums / weights, weights, strict=True)
+        bias = np.stack([_smoothed(*channel, brain, spacing_mm) for channel in channels])
+        values = observed - bias[:, brain]
+    return _Gaussians.fitted(values, membership), bias
+
+
+def _smoothed(residuals: np.ndarray, weights: np.ndarray, brain: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
+    """The weighted mean of the brain's residuals around each voxel."""
+    sums = np.zeros((2, *brain.shape), np.float32)
+    sums[:, brain] = residuals * weights, weights
+    total, weight = (blur(each, spacing_mm.tolist(), _BIAS_BLUR_MM) for each in sums)
+    return total / weight.clip(1e-20)

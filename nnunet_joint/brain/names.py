@@ -1,0 +1,51 @@
+"""The standard modalities and classes behind the names that other people give them."""
+
+import re
+
+from nnunet_joint.brain.classes import CLASSES, FREESURFER_GROUPINGS, OUTER_FLUID
+from nnunet_joint.dataset.description import Task
+from nnunet_joint.dataset.nesting import TISSUE_PARTS
+
+_MODALITIES = {
+    "T1": ("t1", "t1w", "t1n", "mprage"),
+    "T1c": ("t1c", "t1ce", "t1gd", "t1wce", "t1wgd", "t1post", "t1gado"),
+    "T2": ("t2", "t2w"),
+    "FLAIR": ("flair", "t2f", "t2flair"),
+}
+_CLASSES = {
+    "grey_matter": ("gray_matter", "gm"),
+    "white_matter": ("wm",),
+    "ventricles": ("ventricle",),
+    "necrosis": ("necrotic", "ncr", "non_enhancing", "non_enhancing_tumor", "non_enhancing_tumour"),
+    "oedema": ("edema",),
+    "enhancing": ("enhancing_tumor", "enhancing_tumour"),
+    "whole_tumour": ("whole_tumor",),
+    "tumour_core": ("tumor_core",),
+    "white_matter_lesion": ("white_matter_lesions", "wmh", "wml", "ms_lesion"),
+}
+_LESION_WORDS = re.compile("lesion|tumou?r|edema|infarct|stroke|ha?emorrhage|bleed|metasta|cyst|cavity|oma$")
+
+
+def as_identifier(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def modality_named(name: str) -> str:
+    """The standard name if there is one, else the name itself."""
+    key = as_identifier(name).replace("_", "")
+    return next((modality for modality, others in _MODALITIES.items() if key in others), name.strip())
+
+
+def class_named(name: str) -> str:
+    """The standard name if there is one, else the name in lower case with underscores."""
+    key = as_identifier(name)
+    return next((standard for standard, others in _CLASSES.items() if key in others), key)
+
+
+def task_of(name: str) -> Task | None:
+    """Whether a class is tissue or lesion, as far as its name says."""
+    if name in CLASSES:
+        return CLASSES[name]
+    if name in FREESURFER_GROUPINGS["structures"] or name in (*TISSUE_PARTS, OUTER_FLUID):
+        return "tissue"
+    return "lesion" if _LESION_WORDS.search(name) else None

@@ -1,0 +1,145 @@
+"""A patient's scans made like those that a model was trained on, with what was done and what remains in doubt."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from nibabel.affines import from_matvec
+
+from nnunet_joint.brain.flags.scans import Flag, contrast_flags, geometry_flags, likeness_flags
+from nnunet_joint.brain.preparation.appearance import Appearance
+from nnunet_joint.brain.preparation.harmonise import Harmonised, harmonise
+from nnunet_joint.brain.preparation.repair import repairs
+from nnunet_joint.brain.preparation.template import degrees_of, fit_template, right_angles
+from nnunet_joint.dataset.description import Step
+from nnunet_joint.errors import collected_cautions
+from nnunet_joint.geometry.grid import Grid, resample
+from nnunet_joint.geometry.scan import Scan, has_skull
+from nnunet_joint.io.formats import Volume
+
+_THICKEST_MM = 3.0
+# A T1 and a T1c of one patient correlate by 0.92 at most.
+_SAME_SCAN = 0.99
+# Training turns its patches, so a smaller tilt costs less than the blur of resampling would.
+_LEAST_TILT_DEGREES = 20
+_FINEST_MM = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """
+    Attributes:
+        scan: On the grid of its lead.
+        done: In words.
+        rotation: If the head lies askew on that grid, the axes of a better one.
+    """
+
+    scan: Scan
+    done: tuple[str, ...]
+    flags: tuple[Flag, ...]
+    rotation: np.ndarray | None
+
+    @property
+    def tilt_degrees(self) -> float:
+        return 0 if self.rotation is None else _tilt_degrees(self.scan.grid, self.rotation)
+
+    @property
+    def turn(self) -> np.ndarray:
+        """From the straightened scan's millimetres to the scan's own."""
+        return from_matvec(np.eye(3) if self.rotation is None else self.rotation)
+
+    def straightened(self) -> Scan:
+        """The scan as the network should see it."""
+        if self.rotation is None:
+            return self.scan
+        scan, turn = self.scan, self.turn
+        grid = Grid(scan.grid.shape, np.linalg.solve(turn, scan.grid.affine))
+        if _tilt_degrees(grid, np.eye(3)) < 1:  # Only the header was wrong.
+            return replace(scan, grid=grid)
+        spacing_mm = max(_FINEST_MM, float(grid.spacing_mm.min()))
+        upright = grid.around(scan.brain, spacing_mm, 4 * spacing_mm)
+        cover = resample(scan.brain.astype(np.float32), grid, upright)
+        brain = cover >= 0.5
+        images = {
+            c: resample(image, grid, upright, cubic=True) * brain / cover.clip(0.5) for c, image in scan.images.items()
+        }
+        return Scan(images, brain, upright)
+
+
+def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: Collection[Step]) -> Preparation:
+    """A modality that would mislead the network is left out, with a flag."""
+    done, mended = [], dict(volumes)
+    for channel, volume in volumes.items():
+        for voxels, what in repairs(volume.voxels, volume.grid):
+            mended[channel] = replace(volume, voxels=voxels)
+            done.append(f"{channels[channel]}: {what}")
+    with collected_cautions() as cautions:
+        harmonised = harmonise(mended, steps, lenient=True)
+    scan = harmonised.scan
+    unfit = list(_unfit(harmonised, channels))
+    scan = replace(scan, images={c: image for c, image in scan.images.items() if c not in dict(unfit)})
+    flags = [*(flag for _, flag in unfit), *(Flag("warning", text) for text in cautions)]
+    # The template has no skull, and dark fluid.
+    shape = min(scan.images, key=lambda channel: (channels[channel] == "T2", channel))
+    fit = None if "strip" not in steps and has_skull(scan.images[scan.lead], scan.grid) else fit_template(scan, shape)
+    appearance = Appearance(scan, fit) if fit else None
+    flags += likeness_flags(scan, mended[scan.lead].voxels, channels[scan.lead])
+    flags += geometry_flags(scan, appearance, channels[scan.lead])
+    if appearance and appearance.fit.is_usable:
+        flags += contrast_flags(appearance, channels)
+    done += _described(harmonised, scan, channels)
+    flags += _notes({channels[c]: volumes[c].grid for c in scan.images}, channels)
+    return Preparation(
+        scan, tuple(done), tuple(flags), _better_axes(scan.grid, fit.rotation) if fit and fit.is_sure else None
+    )
+
+
+def _axes(grid: Grid) -> np.ndarray:
+    """The directions that the network takes as right, anterior and superior."""
+    axes = grid.canonical_affine[:3, 2::-1]
+    return axes / np.linalg.norm(axes, axis=0)
+
+
+def _tilt_degrees(grid: Grid, rotation: np.ndarray) -> float:
+    return degrees_of(_axes(grid).T @ rotation)
+
+
+def _better_axes(grid: Grid, head: np.ndarray) -> np.ndarray | None:
+    """None if the grid's will do. The grid's own in another order need no resampling, so they go first."""
+    orders = (_axes(grid) @ turn for turn in right_angles())
+    near = next((axes for axes in orders if degrees_of(axes.T @ head) <= _LEAST_TILT_DEGREES), head)
+    return None if np.array_equal(near, _axes(grid)) else near
+
+
+def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[int | None, Flag]]:
+    """Each flag with the channel to leave out, if any."""
+    scan = harmonised.scan
+    for channel, motion in harmonised.motions.items():
+        if channel in scan.images and not motion.is_sharp:
+            outcome = ", so it is left out" * motion.has_failed
+            text = f"The {channels[channel]} matches the {channels[scan.lead]} poorly{outcome}."
+            flag = Flag("poor registration", f"{text} Check that both show this patient.")
+            yield (channel if motion.has_failed else None), flag
+    sample = np.flatnonzero(scan.brain)[::23]
+    values = {channel: image[np.unravel_index(sample, image.shape)] for channel, image in scan.images.items()}
+    for first, second in combinations((channel for channel in values if np.ptp(values[channel])), 2):
+        if np.corrcoef(values[first], values[second])[0, 1] > _SAME_SCAN:
+            text = f"The {channels[second]} is the same scan as the {channels[first]}, so it is left out."
+            yield second, Flag("same scan twice", f"{text} Check which contrast it has.")
+
+
+def _described(harmonised: Harmonised, scan: Scan, channels: Sequence[str]) -> Iterator[str]:
+    if harmonised.stripped:
+        yield "skull removed"
+    for channel in (channel for channel in harmonised.moved if channel in scan.images):
+        yield f"{channels[channel]} moved by {harmonised.motions[channel].distance_mm:.1f} mm"
+    yield from (f"bias of {channels[channel]} corrected" for channel in harmonised.debiased if channel in scan.images)
+
+
+def _notes(grids: Mapping[str, Grid], channels: Sequence[str]) -> Iterator[Flag]:
+    thickness = {name: grid.spacing_mm.max() for name, grid in grids.items()}
+    if thick := [f"{name} {mm:.2g} mm" for name, mm in thickness.items() if mm > _THICKEST_MM + 0.01]:
+        yield Flag("thick slices", f"{', '.join(thick)}. Thin structures are unreliable.")
+    if missing := [name for name in channels if name not in grids]:
+        yield Flag("missing modalities", f"No {', '.join(missing)}. Lesions are found less well.")

@@ -1,0 +1,1 @@
+"""Takes the lesions out of a patient's scan, and labels its tissue."""

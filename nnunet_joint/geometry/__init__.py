@@ -1,0 +1,1 @@
+"""Grids, scans on them, filters and registration."""

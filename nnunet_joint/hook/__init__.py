@@ -1,1 +1,0 @@
-"""What plugin.py loads once nnU-Net is imported."""

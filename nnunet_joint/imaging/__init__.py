@@ -1,1 +1,0 @@
-"""Image files, their geometry and their intensities."""

@@ -1,0 +1,1 @@
+"""What patches nnU-Net, and what it finds there: the reader, the preprocessor and the planners."""

@@ -1,0 +1,106 @@
+"""The preprocessor that a trained joint model names in its plans."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nnunetv2.preprocessing.preprocessors.default_preprocessor import DefaultPreprocessor
+from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
+
+from nnunet_joint.brain.flags.scans import NOTES
+from nnunet_joint.brain.preparation.steps import prepare_scan
+from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.dataset.intensity import standardise
+from nnunet_joint.errors import InputError
+from nnunet_joint.geometry.scan import needs_first, require_first
+from nnunet_joint.inference.model_folder import takes_any_modality
+from nnunet_joint.inference.resampling import FastResampling
+from nnunet_joint.integration.reader import JointIO, as_arrays, files_by_channel, grid_of
+from nnunet_joint.io.formats import Volume, read_volume
+from nnunet_joint.support.current_case import NAME, UNNAMED
+from nnunet_joint.support.files import read_json
+
+
+class JointPreprocessor(DefaultPreprocessor):
+    """The preparation of nnUNetJoint_predict, nnU-Net's preprocessing, and the standardisation of training."""
+
+    def run_case(
+        self,
+        image_files: list[str],
+        seg_file: str | None,
+        plans_manager: PlansManager,
+        configuration_manager: ConfigurationManager,
+        dataset_json: dict[str, Any] | str,
+    ) -> Any:
+        content = read_json(Path(dataset_json)) if isinstance(dataset_json, str) else dataset_json
+        volumes = {channel: read_volume(path) for channel, path in files_by_channel(image_files).items()}
+        data, properties = _prepared(volumes, content, plans_manager.plans)
+        seg = None if seg_file is None else JointIO().read_seg(seg_file)[0]
+        result = self.standardised(data, seg, properties, plans_manager, configuration_manager, content)
+        NAME.set(image_files[0])
+        return result
+
+    def run_case_npy(
+        self,
+        data: np.ndarray,
+        seg: np.ndarray | None,
+        properties: dict[str, Any],
+        plans_manager: PlansManager,
+        configuration_manager: ConfigurationManager,
+        dataset_json: dict[str, Any],
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        NAME.set(UNNAMED)
+        channels = len(configuration_manager.normalization_schemes)
+        if len(data) > channels:
+            raise InputError(f"The scan has {len(data)} channels and the model {channels}. Leave the others out.")
+        if not data.any():
+            raise InputError("The scan is blank. Give the scan itself.")
+        if not data[0].any() and not takes_any_modality(plans_manager.plans):
+            raise InputError(f"Channel 0 of the scan is blank, and {needs_first(dataset_json['channel_names']['0'])}")
+        if (
+            "joint_grid" in properties
+            and (grid := grid_of(properties)).to_canonical(np.empty(grid.shape, bool)).shape == data.shape[1:]
+        ):
+            volumes = {c: Volume(grid.from_canonical(each), grid, Path(UNNAMED)) for c, each in enumerate(data)}
+            data, changed = _prepared(volumes, dataset_json, plans_manager.plans)
+            properties.update(changed)
+        return self.standardised(data, seg, properties, plans_manager, configuration_manager, dataset_json)
+
+    def standardised(
+        self,
+        data: np.ndarray,
+        seg: np.ndarray | None,
+        properties: dict[str, Any],
+        plans_manager: PlansManager,
+        configuration_manager: ConfigurationManager,
+        dataset_json: dict[str, Any],
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """A scan that is prepared already."""
+        channels = len(configuration_manager.normalization_schemes)
+        data, labels, properties = super().run_case_npy(
+            data, seg, properties, plans_manager, FastResampling(configuration_manager), dataset_json
+        )
+        missing = [(0, channels - len(data))] + [(0, 0)] * 3
+        return np.pad(standardise(data, labels[0]), missing), labels, properties
+
+
+def _prepared(
+    volumes: Mapping[int, Volume], dataset_json: Mapping[str, Any], plans: Mapping[str, Any]
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """It says what it did. nnU-Net saves probabilities on the reader's grid, so it cannot straighten a head."""
+    dataset, name = parse_dataset(dataset_json, "The model's dataset.json"), volumes[min(volumes)].path
+    if max(volumes) >= len(dataset.channels):
+        raise InputError(f"{volumes[max(volumes)].path} names a channel that the model lacks. Leave it out.")
+    if not takes_any_modality(plans):
+        require_first(volumes, dataset.channels[0])
+    preparation = prepare_scan(volumes, dataset.channels, dataset.steps)
+    if preparation.done:
+        print(f"{name}: {'; '.join(preparation.done)}", flush=True)
+    doubts = [f"{flag.kind}: {flag.text}" for flag in preparation.flags if flag.kind not in NOTES]
+    if tilt := preparation.tilt_degrees:
+        doubts.append(f"The head lies {tilt:.0f}° askew on its grid. nnUNetJoint_predict would straighten it.")
+    for doubt in doubts:
+        print(f"warning: {name}: {doubt}", file=sys.stderr, flush=True)
+    return as_arrays(preparation.scan, max(volumes) + 1)

@@ -1,0 +1,87 @@
+"""The reader and writer that a joint dataset names for nnU-Net."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from nnunetv2.imageio.base_reader_writer import BaseReaderWriter
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.geometry.grid import Forms, Grid
+from nnunet_joint.geometry.scan import Scan, read_scan
+from nnunet_joint.io.formats import read_labels
+from nnunet_joint.io.nifti import ENDINGS, stem, write_image
+
+MAX_CHANNELS = 64
+
+
+def files_by_channel(names: Sequence[str]) -> dict[int, Path]:
+    """Take each file's channel from its suffix, `_0003` for channel 3. A lone file without one is channel 0."""
+    files: dict[int, Path] = {}
+    for path in map(Path, names):
+        suffix = re.search(r"_(0\d{3})$", stem(path) or "")
+        if suffix is None and len(names) > 1:
+            raise InputError(
+                f"{path} does not say which channel it is. Name it CASE_0000.nii.gz, CASE_0001.nii.gz, ..."
+            )
+        channel = int(suffix[1]) if suffix else 0
+        if channel >= MAX_CHANNELS:
+            raise InputError(f"{path} names channel {channel}; the limit is {MAX_CHANNELS - 1}. Correct its suffix.")
+        if channel in files:
+            raise InputError(f"{path} and {files[channel]} are both channel {channel}. Keep one.")
+        files[channel] = path
+    return files
+
+
+class JointIO(BaseReaderWriter):
+    """Reads any orientation into one, and writes labels back on the grid of the case's lead.
+
+    Arrays run superior, anterior, right. A missing channel is zeros, and trailing missing channels are left out:
+    a reader is not told how many there are.
+    """
+
+    supported_file_endings: ClassVar = list(ENDINGS)
+
+    def read_images(self, image_fnames: Sequence[str]) -> tuple[np.ndarray, dict[str, Any]]:
+        files = files_by_channel(image_fnames)
+        return as_arrays(read_scan(files), max(files) + 1)
+
+    def read_seg(self, seg_fname: str) -> tuple[np.ndarray, dict[str, Any]]:
+        labels, grid = read_labels(Path(seg_fname))
+        return np.ascontiguousarray(grid.to_canonical(labels), np.float32)[None], _properties(grid)
+
+    def write_seg(self, seg: np.ndarray, output_fname: str, properties: dict[str, Any]) -> None:
+        grid, labels = grid_of(properties), np.asarray(seg)
+        if "joint_brain" in properties:
+            bits = np.frombuffer(zlib.decompress(properties["joint_brain"]), np.uint8)
+            labels = labels * np.unpackbits(bits, count=labels.size).reshape(labels.shape)
+        labels = labels.astype(np.uint8 if labels.max() < 256 else np.uint16)
+        write_image(Path(output_fname), grid.from_canonical(labels), grid)
+
+
+def as_arrays(scan: Scan, channels: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """As a reader gives them to nnU-Net."""
+    brain = scan.grid.to_canonical(scan.brain)
+    data = np.zeros((channels, *brain.shape), np.float32)
+    for channel, voxels in scan.images.items():
+        data[channel] = scan.grid.to_canonical(voxels)
+    # nnU-Net loads the properties for every training patch, so the mask is kept small.
+    return data, {**_properties(scan.grid), "joint_brain": zlib.compress(np.packbits(brain).tobytes())}
+
+
+def grid_of(properties: dict[str, Any]) -> Grid:
+    stored = properties["joint_grid"]
+    forms = Forms(np.array(stored["forms"][0]), *stored["forms"][1:]) if stored.get("forms") else None
+    return Grid(tuple(stored["shape"]), np.array(stored["affine"]), stored["space"], forms)
+
+
+def _properties(grid: Grid) -> dict[str, Any]:
+    """Built-in types only: nnU-Net pickles them, and later releases must read the pickles."""
+    forms = grid.forms and [grid.forms.qform.tolist(), grid.forms.qform_code, grid.forms.sform_code]
+    return {
+        "spacing": grid.canonical_spacing_mm,
+        "joint_grid": {"shape": list(grid.shape), "affine": grid.affine.tolist(), "space": grid.space, "forms": forms},
+    }

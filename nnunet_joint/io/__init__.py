@@ -1,0 +1,1 @@
+"""Image files of every format that we read, and DICOM."""

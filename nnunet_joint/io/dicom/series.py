@@ -1,0 +1,162 @@
+"""DICOM series: finding them among files, and reading one as a volume."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from nnunet_joint.errors import InputError
+from nnunet_joint.geometry.grid import LPS_TO_RAS, Grid
+from nnunet_joint.io.dicom import headers
+from nnunet_joint.io.dicom.headers import Frame, Protocol, Study
+from nnunet_joint.io.limits import checked_grid, count_volumes
+
+# Headers round positions. A missing slice shifts its neighbours by far more than this share of the spacing.
+_JITTER = 0.15
+# Scanners add a few pictures to a series that show where its slices lie.
+_MOST_REFERENCES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One volume: a series, or one echo of it.
+
+    Attributes:
+        frames: Without phase and reference images, and with one copy of each slice. Empty if none has a position.
+        files: Those of the frames, or else those that there are.
+        passed_over: The series' other files.
+        is_mixed: Whether many other slices lie in other planes, as in a localiser.
+        damaged: Files of it that cannot be read.
+    """
+
+    uid: str
+    study: Study
+    protocol: Protocol
+    frames: Sequence[Frame]
+    files: Sequence[Path]
+    passed_over: Sequence[Path] = ()
+    is_mixed: bool = False
+    damaged: Sequence[Path] = ()
+
+    def stack(self, name: Path) -> tuple[list[Frame], Grid]:
+        """The frames in order, if they form a regular grid. Errors call the series `name`."""
+        if self.damaged:
+            raise headers.damaged(self.damaged[0])
+        if not self.frames:
+            raise InputError(f"{name} has no slice that states where it lies. Export the original series.")
+        if self.is_mixed:
+            raise InputError(f"{name} has slices of differing size or direction. Export one 3D series.")
+        along_row, down_column, (between_rows, between_columns), size = np.split(self.frames[0].layout, (3, 6, 8))
+        positions = np.array([frame.position for frame in self.frames])
+        depths = positions @ np.cross(along_row, down_column)
+        order = np.argsort(depths)
+        count_volumes((*size, len(order)), name, series=False)
+        placed, gaps = positions[order], np.diff(depths[order])
+        if gaps.min() < 1e-3:
+            raise InputError(f"{name} has several slices at one position, as a time series has. Export one volume.")
+        step = (placed[-1] - placed[0]) / (len(order) - 1)
+        if np.abs(placed - placed[0] - np.outer(np.arange(len(order)), step)).max() > _JITTER * gaps.min():
+            raise InputError(
+                f"{name} has slices missing: they lie {gaps.min():.3g} to {gaps.max():.3g} mm apart. "
+                "Export the whole series again."
+            )
+        affine = np.eye(4)
+        affine[:3] = np.transpose([along_row * between_columns, down_column * between_rows, step, placed[0]])
+        return [self.frames[index] for index in order], checked_grid((*size, len(order)), LPS_TO_RAS @ affine, name)
+
+    def read(self, name: Path) -> tuple[np.ndarray, Grid]:
+        frames, grid = self.stack(name)
+        pixels = {path: headers.read_pixels(path) for path in self.files}
+        with headers.reading(name):
+            return np.stack([pixels[frame.path][frame.index] for frame in frames]).T, grid
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the DICOM files among some files hold. The `damaged` ones do not say which series they belong to."""
+
+    series: list[Series]
+    without_pixels: list[Path]
+    damaged: list[Path]
+
+    @cached_property
+    def damaged_by_folder(self) -> dict[Path, Path]:
+        return {path.parent: path for path in reversed(self.damaged)}
+
+
+@dataclass
+class _Gathered:
+    protocol: Protocol
+    files: list[Path] = field(default_factory=list)
+    frames: list[Frame] = field(default_factory=list)
+
+
+def find_series(files: Iterable[Path]) -> Survey:
+    """It reads headers only."""
+    found: dict[tuple[str, Study], _Gathered] = {}
+    first_of_study: dict[tuple[object, ...], Study] = {}
+    survey = Survey([], [], [])
+    for path in filter(headers.is_dicom, files):
+        try:
+            header, has_pixels = headers.read_header(path)
+            with headers.reading(path):
+                if not has_pixels:
+                    (survey.damaged if headers.is_image(header) else survey.without_pixels).append(path)
+                    continue
+                study = headers.study_of(header)
+                # An anonymiser may give two people, or two days, one UID.
+                study = first_of_study.setdefault((study.uid, study.patient, study.date), study)
+                key, frames = (str(header.SeriesInstanceUID), study), list(headers.frames_of(header, path))
+                if key not in found:
+                    found[key] = _Gathered(headers.protocol_of(header))
+        except InputError:
+            survey.damaged.append(path)
+            continue
+        found[key].files.append(path)
+        found[key].frames.extend(frames)
+    for (uid, study), gathered in found.items():
+        # A file without a readable header may be the series' first or last slice, which would leave no gap.
+        folders = dict.fromkeys(path.parent for path in gathered.files)
+        lost = [survey.damaged_by_folder[folder] for folder in folders if folder in survey.damaged_by_folder]
+        whole = Series(uid, study, gathered.protocol, gathered.frames, gathered.files, damaged=lost)
+        survey.series.extend(_volumes_of(whole))
+    return survey
+
+
+def _volumes_of(whole: Series) -> Iterator[Series]:
+    """One for each echo."""
+    # An archive may export a slice twice.
+    unique = {(frame.instance, frame.index, frame.position): frame for frame in reversed(whole.frames)}
+    layouts: list[list[Frame]] = []
+    for frame in reversed(unique.values()):
+        if alike := next((each for each in layouts[:9] if math.dist(each[0].layout, frame.layout) < 2e-3), None):
+            alike.append(frame)
+        else:
+            layouts.append([frame])
+    frames = max(layouts, key=len, default=[])
+    others = len(unique) - len(frames)
+    is_mixed = others > min(_MOST_REFERENCES, len(frames) // 2)
+    best = min((frame.component for frame in frames), key=headers.COMPONENTS.index, default=None)
+    echoes: dict[str, list[Frame]] = {}
+    for frame in (frame for frame in frames if frame.component == best):
+        echoes.setdefault(str(frame.echo), []).append(frame)
+    if not echoes:
+        yield whole
+        return
+    # Some scanners state a slightly other time for each slice. Echoes differ in that they share their positions.
+    if len({frame.position for each in echoes.values() for frame in each}) == sum(map(len, echoes.values())):
+        echoes = {"": [frame for frame in frames if frame.component == best]}
+    used = {frame.path for each in echoes.values() for frame in each}
+    passed_over = [path for path in whole.files if path not in used]
+    for each in sorted(echoes.values(), key=lambda frames: frames[0].echo):
+        files, protocol = list(dict.fromkeys(frame.path for frame in each)), whole.protocol
+        if len(used) < len(whole.files):  # The first file may have been a reference image, with a type of its own.
+            with headers.reading(files[0]):
+                protocol = headers.protocol_of(headers.read_header(files[0])[0])
+        types = protocol.types - {"PHASE"} | ({"PHASE"} if best == "other" else set())
+        protocol = replace(protocol, echo=each[0].echo, types=types)
+        yield replace(whole, protocol=protocol, frames=each, files=files, passed_over=passed_over, is_mixed=is_mixed)
+        passed_over = []

@@ -1,0 +1,94 @@
+"""report.html. It is made of the records and views alone, which hold nothing from a header."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.nesting import overview_of, summed_ml
+from nnunet_joint.errors import InputError
+from nnunet_joint.reports.pages import classes_for_viewer, legend_of, write_page
+from nnunet_joint.reports.tables import Followed, followed
+from nnunet_joint.results.changes import NOISE_ML, NOISE_SHARE
+from nnunet_joint.results.records import Record
+from nnunet_joint.results.subjects import Change, by_later_case
+from nnunet_joint.results.views import view_json
+
+_MOST_UNREAD, _MOST_LESIONS = 200, 100
+# The views of the first cases go into the page, so that a small report can travel alone.
+_MOST_VIEW_BYTES = 16_000_000
+
+
+def write_report(
+    folder: Path,
+    records: Sequence[Record],
+    changes: Sequence[Change],
+    unread: Mapping[str, str],
+    dataset: JointDataset,
+    model: Mapping[str, Any],
+    versions: Mapping[str, str],
+) -> None:
+    ordered, by_name = sorted(records, key=lambda record: -_doubt(record)), {record.case: record for record in records}
+    latest, overview = by_later_case(changes), overview_of(dataset)
+    failures: dict[str, list[str]] = {}
+    for change in (change for change in changes if change.error):
+        for case in (change.earlier, change.later):
+            failures.setdefault(case, []).append(change.error or "")
+
+    def place_of(row: Followed, change: Change | None) -> list[float]:
+        matrix = np.reshape(change.matrix, (4, 4)) if change and row.absent else np.eye(4)
+        return apply_affine(matrix, row.lesion.centre_mm).round(2).tolist()
+
+    write_page(
+        folder / "report.html",
+        "report.html",
+        records=ordered,
+        numbers={record.case: number for number, record in enumerate(ordered)},
+        doubt=_doubt,
+        overview=overview,
+        summed=partial(summed_ml, overview),
+        latest=latest,
+        failures=failures,
+        lesions_of=lambda record: followed(record, latest.get(record.case), by_name),
+        place_of=place_of,
+        most_lesions=_MOST_LESIONS,
+        noise=(NOISE_ML, NOISE_SHARE),
+        address=lambda record: f"cases/{quote(record.case, safe='', errors='surrogateescape')}/view.js",
+        views=_views(folder, ordered),
+        unread=list(unread.items())[:_MOST_UNREAD],
+        unread_count=len(unread),
+        shortened=_shortened,
+        dataset=dataset,
+        structures=[name for name in dataset.class_names if name not in overview],
+        legend=legend_of(dataset.class_names),
+        classes=classes_for_viewer(dataset.joint.classes, dataset.class_names),
+        model=model,
+        versions=versions,
+    )
+
+
+def _views(folder: Path, records: Sequence[Record]) -> Iterator[tuple[int, str]]:
+    left = _MOST_VIEW_BYTES
+    for number, record in enumerate(records):
+        with suppress(InputError):
+            if not record.error:
+                text = view_json(folder, record.case)
+                if (left := left - len(text)) < 0:
+                    return
+                yield number, text.replace("<", "\\u003c")
+
+
+def _doubt(record: Record) -> int:
+    return 1000 if record.error else 10 * len(record.doubts) + len(record.notes)
+
+
+def _shortened(path: str, record: Record) -> Path:
+    """From the folder that was given, or else by its name."""
+    real = Path(path)
+    return real.relative_to(record.folder) if record.folder and real.is_relative_to(record.folder) else Path(real.name)

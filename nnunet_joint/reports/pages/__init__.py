@@ -1,0 +1,35 @@
+"""Web pages that load nothing from a network. Jinja escapes every value that goes into them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import jinja2
+
+from nnunet_joint.brain.colours import class_colours
+from nnunet_joint.support.files import write_text
+
+
+def write_page(path: Path, template: str, **values: object) -> None:
+    """Piece by piece, so that a large cohort's pictures are never all in memory."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("nnunet_joint.reports", "pages"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["words"] = lambda name: name.replace("_", " ")
+    write_text(path, environment.get_template(template).generate(values))
+
+
+def classes_for_viewer(tasks: Mapping[str, str], names: Sequence[str]) -> list[dict[str, object]]:
+    """For the labels from 1 on."""
+    return [
+        {"name": name.replace("_", " "), "colour": colour, "isLesion": tasks[name] == "lesion"}
+        for name, colour in zip(names, class_colours(names), strict=True)
+    ]
+
+
+def legend_of(classes: Sequence[str]) -> dict[str, str]:
+    """Each class's colour, for CSS."""
+    return {name: "#" + bytes(colour).hex() for name, colour in zip(classes, class_colours(classes), strict=True)}

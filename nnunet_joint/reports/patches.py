@@ -1,0 +1,44 @@
+"""A picture of patches as the network gets them, painted ones beside real ones."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from nnunet_joint.brain.colours import class_colours
+from nnunet_joint.reports.slices import FONT, LINE
+from nnunet_joint.support.files import written_atomically
+from nnunet_joint.training.loaders import Loaders
+
+_EDGE, _COLUMNS = 160, 2
+_DARKEST, _BRIGHTEST = -3.0, 3.5
+
+
+def draw_patches(trainer: Any, count: int, path: Path) -> None:
+    """A strip for each patch: one slice of each modality, and of the labels. It cuts through any lesion."""
+    dataset, loaded = trainer.dataset, Loaders(trainer).training(count).generate_train_batch()
+    colours = np.array([(90, 90, 90), *class_colours(dataset.class_names), (255, 255, 255), (0, 0, 0)], np.uint8)
+    width, height = (len(dataset.channels) + 1) * _EDGE + LINE, _EDGE + 2 * LINE
+    page = Image.new("RGB", (_COLUMNS * width, -(-count // _COLUMNS) * height))
+    pen = ImageDraw.Draw(page)
+    for index, case in enumerate(loaded["keys"][:count]):
+        data, labels = loaded["data"][index].numpy(), loaded["target"][index].numpy()
+        if labels.ndim == 3:
+            lesion = np.isin(labels, dataset.labels_of("lesion")).sum((1, 2))
+            level = lesion.argmax() if lesion.any() else len(labels) // 2
+            data, labels = data[:, level], labels[level]
+        left, top = index % _COLUMNS * width, index // _COLUMNS * height
+        greys = 255 * ((data - _DARKEST) / (_BRIGHTEST - _DARKEST)).clip(0, 1) * (data != 0)
+        pen.text((left, top), case, "yellow", FONT)
+        for channel, tile in enumerate([*greys.astype(np.uint8), colours[labels]]):
+            if not tile.any():
+                continue
+            method = Image.Resampling.NEAREST if tile.ndim == 3 else Image.Resampling.BILINEAR
+            corner = (left + channel * _EDGE, top + LINE)
+            page.paste(Image.fromarray(tile[::-1]).resize((_EDGE, _EDGE), method), corner)
+            if channel < len(dataset.channels):
+                name = dataset.channels[channel]
+                pen.text(corner, name + ", painted" * (channel in loaded["painted"][index]), "cyan", FONT)
+    with written_atomically(path) as temporary:
+        page.save(temporary, "PNG")

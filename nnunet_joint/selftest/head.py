@@ -1,0 +1,49 @@
+"""The MNI152 brain in four contrasts, with a simulated glioma in its left frontal lobe."""
+
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from nnunet_joint.brain.preparation.template import fine_template
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.scan import bounding_box, filled
+from nnunet_joint.io.nifti import write_image
+from nnunet_joint.methods.artefacts import blur, smooth_field
+from nnunet_joint.training.pushing import pushed_aside
+
+# In the template's millimetres.
+_TUMOUR_MM = (-30, 22, 24)
+
+# The template is larger than most real brains.
+_SCALE = 0.92
+# Fluid, grey matter, white matter, oedema, enhancing tumour and necrosis.
+_SIGNALS = {
+    "t1": (0.3, 0.72, 1, 0.72, 0.66, 0.48),
+    "t1ce": (0.35, 0.8, 1, 0.76, 1.9, 0.55),
+    "t2": (2.7, 1.4, 1, 2.1, 1.7, 2.6),
+    "flair": (0.3, 1.22, 1, 2.05, 1.75, 1.5),
+}
+
+
+def write_head(folder: Path) -> None:
+    """As mni152_t1.nii.gz and so on."""
+    rng, (t1, *shares) = np.random.default_rng(0), map(fine_template, ("t1", "gm", "wm"))
+    box, spacing_mm = bounding_box(t1.voxels > 0), [_SCALE] * 3
+    brain, affine = np.pad(filled(t1.voxels[box] > 0), 4), t1.grid.affine.copy()
+    affine[:, 3] = affine @ [*(side.start - 4 for side in box), 1]
+    offsets = np.indices(brain.shape, np.float32).T - apply_affine(np.linalg.inv(affine), _TUMOUR_MM).astype(np.float32)
+    radius = np.linalg.norm(offsets.T, axis=0) + 1.5 * smooth_field(brain.shape, spacing_mm, 14, rng)
+    tissue = np.stack([np.pad(each.voxels[box] / each.voxels.max(), 4) for each in shares])
+    (grey, white), _ = pushed_aside(tissue, np.where(brain, 1, -1), radius < 15, spacing_mm, 0.5)
+    core, centre = (((edge - radius) / 2 + 0.5).clip(0, 1) for edge in (16, 11))
+    oedema = ((30 - radius) / 5).clip(0, 1) * (2 * white - 0.4).clip(0, 1)
+    parts = [each * (1 - oedema) * (1 - core) for each in ((1 - grey - white).clip(0), grey, white)]
+    texture = 1 + 0.07 * smooth_field(brain.shape, spacing_mm, 6, rng)
+    parts += [texture * each for each in (oedema * (1 - core), core - centre, centre)]
+    grid = Grid(brain.shape, np.diag([*spacing_mm, 1]) @ affine)
+    folder.mkdir(parents=True)
+    for name, signals in _SIGNALS.items():
+        image = blur(np.tensordot(np.array(signals, np.float32), parts, 1), spacing_mm, 0.5)
+        image += 0.015 * rng.standard_normal(brain.shape, np.float32)
+        write_image(folder / f"mni152_{name}.nii.gz", (500 * image).clip(1).astype(np.int16) * brain, grid)

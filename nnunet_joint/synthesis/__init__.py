@@ -1,1 +1,0 @@
-"""Simulated artefacts and simulated scans."""
