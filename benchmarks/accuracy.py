@@ -18,12 +18,13 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.brain.classes import FREESURFER, MODALITIES
+from nnunet_joint.brain.preparation.masking import read_scan
 from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.geometry.scan import Scan, read_scan
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference.model_folder import takes_any_modality
 from nnunet_joint.io.formats import read_image, read_labels
 from nnunet_joint.io.label_maps import read_labels_onto

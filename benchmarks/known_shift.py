@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from nnunet_joint.errors import InputError
+from nnunet_joint.geometry.filters import smooth_field, thick_slices
 from nnunet_joint.io.formats import read_image
 from nnunet_joint.io.nifti import write_image
-from nnunet_joint.methods.artefacts import smooth_field, thick_slices
 from nnunet_joint.selftest.workspace import Workspace
 from nnunet_joint.support.files import written_atomically
 

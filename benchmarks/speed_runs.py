@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnunet_joint.geometry.scan import read_scan
+from nnunet_joint.brain.preparation.masking import read_scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.support.files import write_json

@@ -25,7 +25,7 @@ from nnunet_joint.brain.classes import FREESURFER
 from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.metrics import dice, mean
-from nnunet_joint.geometry.scan import bounding_box
+from nnunet_joint.geometry.masks import bounding_box
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
 from nnunet_joint.io.formats import read_labels, read_volume
 from nnunet_joint.methods.jstabl import JSTABL

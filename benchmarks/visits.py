@@ -23,12 +23,12 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from ward import read_transform, to_flair
 
-from nnunet_joint.brain.measures.lesions import pieces_of
+from nnunet_joint.brain.preparation.masking import read_scan
 from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.errors import InputError
+from nnunet_joint.evaluation.pieces import pieces_of
 from nnunet_joint.geometry.grid import Grid, resample
-from nnunet_joint.geometry.scan import read_scan
 from nnunet_joint.io.formats import read_labels, read_volume
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.predict import Change, Segmenter

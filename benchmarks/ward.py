@@ -24,7 +24,8 @@ from nnunet_joint.brain.preparation.harmonise import extract_brain, harmonise
 from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice
 from nnunet_joint.geometry.grid import LPS_TO_RAS, Grid, resample
-from nnunet_joint.io.formats import Volume, read_volume
+from nnunet_joint.geometry.volume import Volume
+from nnunet_joint.io.formats import read_volume
 
 
 def to_flair(scan: Path, reference: Path) -> np.ndarray | None:

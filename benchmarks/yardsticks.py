@@ -18,10 +18,11 @@ from accuracy import Benchmark
 from simulated_patient import as_patient
 
 from nnunet_joint.brain.classes import MODALITIES, REGIONS
+from nnunet_joint.brain.preparation.masking import read_scan
 from nnunet_joint.brain.preparation.steps import prepare_scan
 from nnunet_joint.cli.console import command
 from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
-from nnunet_joint.geometry.scan import Scan, read_scan
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.io.formats import read_volume

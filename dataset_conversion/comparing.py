@@ -9,7 +9,7 @@ from dataset_conversion.inventory import CaseFiles
 from dataset_conversion.layout import LABELS
 from dataset_conversion.reading import Findings
 from nnunet_joint.dataset.description import JointDataset, Source
-from nnunet_joint.support.folders import folded
+from nnunet_joint.support.names import folded
 
 
 def repeated_scans(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> list[str]:

@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from dataset_conversion.layout import Labelling
 from nnunet_joint.dataset.intensity import OUTSIDE
-from nnunet_joint.geometry.scan import bounding_box, filled
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.masks import bounding_box, filled
+from nnunet_joint.geometry.volume import Volume
 
 _SCALE = 1000
 # Clefts of up to about twice this width belong to the brain, as under a mask that a program has made.

@@ -15,7 +15,7 @@ from nnunet_joint.dataset.description import Case, JointBlock, JointDataset, Sou
 from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.dataset.splits import shared_subjects
 from nnunet_joint.errors import InputError, raise_all, suggestion
-from nnunet_joint.support.folders import folded
+from nnunet_joint.support.names import folded
 
 _STRUCTURES = FREESURFER_GROUPINGS["structures"]
 

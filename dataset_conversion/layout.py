@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from nnunet_joint.dataset.description import Grouping
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.volume import Volume
 
 LABELS = "labels"
 """The part of a case that is not a modality."""

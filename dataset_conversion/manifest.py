@@ -4,10 +4,11 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from dataset_conversion.layout import LABELS, Found
-from nnunet_joint.brain.names import as_identifier, modality_named
+from nnunet_joint.brain.names import modality_named
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.io.formats import without_ending
-from nnunet_joint.support.folders import folded, locate
+from nnunet_joint.support.folders import locate
+from nnunet_joint.support.names import as_identifier, folded
 from nnunet_joint.support.tables import Row, read_table
 
 _COLUMNS = {

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from nnunet_joint.brain.preparation.masking import read_scan
 from nnunet_joint.dataset.description import FILE_ENDING, Case, Role, Source, parse_dataset
 from nnunet_joint.errors import InputError
-from nnunet_joint.geometry.scan import Scan, read_scan
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.io.label_maps import read_labels_onto
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.support.files import read_json, write_json

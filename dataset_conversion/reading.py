@@ -16,10 +16,12 @@ from dataset_conversion.layouts import layout_names, load_layout
 from dataset_conversion.scan_files import read_scan_file
 from dataset_conversion.sources import Origin
 from nnunet_joint.brain.preparation.harmonise import Harmonised, harmonise, has_skull
+from nnunet_joint.brain.preparation.masking import as_scan
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError, collected_cautions, raise_all
-from nnunet_joint.geometry.scan import Scan, as_scan, lead_of
-from nnunet_joint.io.formats import Volume, as_labels
+from nnunet_joint.geometry.scan import Scan, lead_of
+from nnunet_joint.geometry.volume import Volume
+from nnunet_joint.io.formats import as_labels
 from nnunet_joint.io.label_maps import labels_onto, placed
 
 # The share of a class on one side of the brain's centre at which it counts as that side's.

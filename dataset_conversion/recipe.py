@@ -9,10 +9,11 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from dataset_conversion.layout import LABELS
-from nnunet_joint.brain.names import as_identifier, class_named, modality_named
+from nnunet_joint.brain.names import class_named, modality_named
 from nnunet_joint.dataset.description import Grouping, Role, Step, Task
 from nnunet_joint.errors import InputError
 from nnunet_joint.support.folders import locate
+from nnunet_joint.support.names import as_identifier
 from nnunet_joint.support.parsing import parse, without_version
 from nnunet_joint.support.tables import read_text
 

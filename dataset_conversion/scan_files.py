@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.io.dicom import headers
-from nnunet_joint.io.formats import Volume, header_of, not_read, read_volumes, without_ending
+from nnunet_joint.io.formats import header_of, not_read, read_volumes, without_ending
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.support import archives
-from nnunet_joint.support.folders import Listing, folded, list_files
+from nnunet_joint.support.folders import Listing, list_files
+from nnunet_joint.support.names import folded
 
 _MOST_NAMED = 5
 

@@ -15,7 +15,7 @@ from nnunet_joint.brain.classes import FREESURFER, MODALITIES
 from nnunet_joint.brain.names import task_of
 from nnunet_joint.dataset.description import Role, Step, Task
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.support.folders import folded
+from nnunet_joint.support.names import folded
 
 MAX_LABEL = 2**16
 

@@ -11,9 +11,10 @@ import numpy as np
 from dataset_conversion.raw import RawDataset
 from nnunet_joint import starter
 from nnunet_joint.brain.classes import FREESURFER_GROUPINGS
+from nnunet_joint.brain.groupings import regrouped
 from nnunet_joint.brain.pseudo_healthy.atlases import Atlas, label_by_atlases
 from nnunet_joint.brain.pseudo_healthy.removal import Unsuitable
-from nnunet_joint.dataset.nesting import Nesting, regrouped
+from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.geometry.grid import resample
 from nnunet_joint.geometry.scan import Scan

@@ -15,21 +15,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nnunet_joint import starter
-from nnunet_joint.brain.flags.scans import Flag
-from nnunet_joint.brain.measures.lesions import LEAST_ML, Lesion
+from nnunet_joint.brain.groupings import regrouped
 from nnunet_joint.brain.names import modality_named
-from nnunet_joint.brain.preparation.harmonise import USING_PYTORCH
 from nnunet_joint.dataset.description import Grouping
-from nnunet_joint.dataset.nesting import regrouped
+from nnunet_joint.domain.findings import LEAST_ML, Flag, Lesion
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.intake.assignments import requiring, take_in
-from nnunet_joint.intake.cases import RUN_FILE, Case, Intake, Whose, check_name, digest
+from nnunet_joint.intake.cases import RUN_FILE, Case, Intake, Whose, check_name
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.results.folder import Results
 from nnunet_joint.results.one_case import Extras, prepare
 from nnunet_joint.results.records import Record, read_record
 from nnunet_joint.results.subjects import Change, changes_of
+from nnunet_joint.support.cores import USING_PYTORCH
+from nnunet_joint.support.files import digest
 from nnunet_joint.support.prefetcher import Ahead
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from dataset_conversion.layout import LABELS, Found, Labelling, Layout
 from dataset_conversion.patterns import by_patterns
 from nnunet_joint.brain.classes import FREESURFER_GROUPINGS
 from nnunet_joint.dataset.description import Grouping
-from nnunet_joint.geometry.scan import bounding_box
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.masks import bounding_box
+from nnunet_joint.geometry.volume import Volume
 
 _WITH_SKULL = ("nu", "T1", "orig")
 # Each part's files, the best first.

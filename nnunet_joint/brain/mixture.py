@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnunet_joint.geometry.filters import blur
 from nnunet_joint.geometry.scan import Scan
-from nnunet_joint.methods.artefacts import blur
 
 _ITERATIONS = 11
 _FIT_SPACING_MM = 2.0

@@ -3,8 +3,9 @@
 import re
 
 from nnunet_joint.brain.classes import CLASSES, FREESURFER_GROUPINGS, OUTER_FLUID
+from nnunet_joint.brain.groupings import TISSUE_PARTS
 from nnunet_joint.dataset.description import Task
-from nnunet_joint.dataset.nesting import TISSUE_PARTS
+from nnunet_joint.support.names import as_identifier
 
 _MODALITIES = {
     "T1": ("t1", "t1w", "t1n", "mprage"),
@@ -24,10 +25,6 @@ _CLASSES = {
     "white_matter_lesion": ("white_matter_lesions", "wmh", "wml", "ms_lesion"),
 }
 _LESION_WORDS = re.compile("lesion|tumou?r|edema|infarct|stroke|ha?emorrhage|bleed|metasta|cyst|cavity|oma$")
-
-
-def as_identifier(name: str) -> str:
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
 
 
 def modality_named(name: str) -> str:

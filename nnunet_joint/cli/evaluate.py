@@ -90,8 +90,9 @@ def _score(arguments: argparse.Namespace) -> None:
 
 
 def _compare(arguments: argparse.Namespace) -> None:
-    from nnunet_joint.evaluation.comparison import model_names, paired_tests, write_comparison
+    from nnunet_joint.evaluation.comparison import model_names, paired_tests
     from nnunet_joint.evaluation.scores import score_folder
+    from nnunet_joint.reports.comparison_page import write_comparison
 
     if len(arguments.i) < 2:
         raise InputError("-i names one folder. Give two or more, one for each model.")

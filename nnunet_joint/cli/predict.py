@@ -60,7 +60,7 @@ def main() -> None:
 
     # NumPy's products are small here, and its idle threads would spin on the network's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from nnunet_joint.brain.measures.lesions import LEAST_ML
+    from nnunet_joint.domain.findings import LEAST_ML
     from nnunet_joint.predict import Extras, Segmenter
     from nnunet_joint.results.one_case import FAILED_EXTRA
     from nnunet_joint.support.memory import collect_garbage_seldom, keep_freed_memory

@@ -2,20 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from matplotlib.cbook import boxplot_stats
-from matplotlib.ticker import MaxNLocator
 from scipy.stats import wilcoxon
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.evaluation.scores import Score
-from nnunet_joint.reports.pages import write_page
-from nnunet_joint.support.tables import write_table
 
 METRICS = {
     "dice": "Dice",
@@ -62,7 +57,7 @@ def paired_tests(scores: Mapping[str, Sequence[Score]]) -> list[PairedTest]:
     tests = []
     for metric in METRICS:
         family = []
-        for (source, name), by_model in _values(scores, metric).items():
+        for (source, name), by_model in values_by_class(scores, metric).items():
             for (model, one), (other, two) in combinations(by_model.items(), 2):
                 # Rounding keeps equal differences tied.
                 differences = np.round([one[case] - two[case] for case in one if case in two], 10)
@@ -75,23 +70,9 @@ def paired_tests(scores: Mapping[str, Sequence[Score]]) -> list[PairedTest]:
     return tests
 
 
-def write_comparison(folder: Path, scores: Mapping[str, Sequence[Score]], tests: Sequence[PairedTest]) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    rows = ([model, *astuple(score)] for model, each in scores.items() for score in each)
-    write_table(folder / "scores.csv", ["model", *(each.name for each in fields(Score))], rows)
-    write_table(folder / "tests.csv", [each.name for each in fields(PairedTest)], map(astuple, tests))
-    plots = {
-        metric: [
-            {"source": source, "name": name, **_plot(by_model)}
-            | {"tests": [test for test in tests if (test.metric, test.source, test.name) == (metric, source, name)]}
-            for (source, name), by_model in _values(scores, metric).items()
-        ]
-        for metric in METRICS
-    }
-    write_page(folder / "comparison.html", "comparison.html", models=list(scores), titles=METRICS, plots=plots)
-
-
-def _values(scores: Mapping[str, Sequence[Score]], metric: str) -> dict[tuple[str, str], dict[str, dict[str, float]]]:
+def values_by_class(
+    scores: Mapping[str, Sequence[Score]], metric: str
+) -> dict[tuple[str, str], dict[str, dict[str, float]]]:
     """The defined values by source and class, then model, then case."""
     values: dict[tuple[str, str], dict[str, dict[str, float]]] = {}
     for model, each in scores.items():
@@ -99,11 +80,3 @@ def _values(scores: Mapping[str, Sequence[Score]], metric: str) -> dict[tuple[st
             if not math.isnan(value := getattr(score, metric)):
                 values.setdefault((score.source, score.name), {}).setdefault(model, {})[score.case] = value
     return values
-
-
-def _plot(by_model: Mapping[str, Mapping[str, float]]) -> dict[str, Any]:
-    values = [value for cases in by_model.values() for value in cases.values()]
-    low, high = min(values), max(values)
-    ticks = np.round(MaxNLocator(5).tick_values(low, high if high - low > 1e-6 else low + 1), 10).tolist()
-    boxes = {model: (boxplot_stats(np.array([*cases.values()]))[0], cases) for model, cases in by_model.items()}
-    return {"ticks": ticks, "boxes": boxes}

@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from nnunet_joint.geometry.grid import Grid, resample
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.volume import Volume
 
 _SPACING_MM = 5.0
 _STEP_DEGREES, _MOST_DEGREES = 12, 37

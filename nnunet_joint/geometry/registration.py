@@ -11,8 +11,7 @@ from scipy import ndimage
 from nnunet_joint.geometry.edge_search import search_edges
 from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.geometry.itk import to_itk
-from nnunet_joint.geometry.scan import coarse_copy
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.volume import Volume, coarse_copy
 
 _SPACING_MM, _PADDING_MM = 2.5, 10.0
 _BINS = 32

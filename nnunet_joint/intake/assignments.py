@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from nnunet_joint.brain.names import as_identifier, modality_named
+from nnunet_joint.brain.names import modality_named
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.geometry.scan import needs_first
 from nnunet_joint.intake.cases import Case, Intake, Whose, check_name
@@ -17,7 +17,8 @@ from nnunet_joint.io.formats import without_ending
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.support import archives
 from nnunet_joint.support.files import write_text
-from nnunet_joint.support.folders import folded, locate
+from nnunet_joint.support.folders import locate
+from nnunet_joint.support.names import as_identifier, folded
 from nnunet_joint.support.tables import Row, as_csv, read_table
 
 _UNDECIDED = "?"

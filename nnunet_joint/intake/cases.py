@@ -1,14 +1,12 @@
 """A case: the scans of one visit, by modality."""
 
-import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import finest
 from nnunet_joint.io.inputs import Input
-from nnunet_joint.support.archives import open_file
 
 RUN_FILE = "run.json"
 """With a folder `cases` beside it, it marks a folder of our results, which holds no input."""
@@ -89,16 +87,3 @@ def check_name(name: str, where: str) -> None:
         raise InputError(
             f"{where}: {name!r:.60} cannot name a file. Choose a short name without slashes or a leading dot."
         )
-
-
-def digest(files: Iterable[Path]) -> str:
-    """SHA-256 of the files' contents, one after the other."""
-    total = hashlib.sha256()
-    for path in files:
-        try:
-            with open_file(path) as file:
-                while block := file.read(2**20):
-                    total.update(block)
-        except OSError as error:
-            raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from None
-    return total.hexdigest()

@@ -22,7 +22,8 @@ from nnunet_joint.io.dicom.series import find_series
 from nnunet_joint.io.formats import not_read, without_ending
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.support import archives
-from nnunet_joint.support.folders import Listing, folded, list_files
+from nnunet_joint.support.folders import Listing, list_files
+from nnunet_joint.support.names import folded
 
 _Groups = dict[tuple[Place, str], list[Found]]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from nnunet_joint.brain.classes import MODALITIES
-from nnunet_joint.brain.names import as_identifier
+from nnunet_joint.support.names import as_identifier
 
 _START, _END = r"(?<![^\W_])", r"(?![^\W_])"
 _AGENT = (

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from nnunet_joint.brain.preparation.masking import as_scan
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.geometry.scan import as_scan, lead_of, require_first
+from nnunet_joint.geometry.scan import lead_of, require_first
 from nnunet_joint.inference.model_folder import takes_any_modality
 from nnunet_joint.integration.reader import files_by_channel
 from nnunet_joint.io.formats import read_volume

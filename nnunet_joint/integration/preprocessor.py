@@ -9,16 +9,17 @@ import numpy as np
 from nnunetv2.preprocessing.preprocessors.default_preprocessor import DefaultPreprocessor
 from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
 
-from nnunet_joint.brain.flags.scans import NOTES
 from nnunet_joint.brain.preparation.steps import prepare_scan
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.dataset.intensity import standardise
+from nnunet_joint.domain.findings import NOTES
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import needs_first, require_first
+from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.inference.model_folder import takes_any_modality
 from nnunet_joint.inference.resampling import FastResampling
 from nnunet_joint.integration.reader import JointIO, as_arrays, files_by_channel, grid_of
-from nnunet_joint.io.formats import Volume, read_volume
+from nnunet_joint.io.formats import read_volume
 from nnunet_joint.support.current_case import NAME, UNNAMED
 from nnunet_joint.support.files import read_json
 

@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from nnunetv2.imageio.base_reader_writer import BaseReaderWriter
 
+from nnunet_joint.brain.preparation.masking import read_scan
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Forms, Grid
-from nnunet_joint.geometry.scan import Scan, read_scan
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.io.formats import read_labels
 from nnunet_joint.io.nifti import ENDINGS, stem, write_image
 

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.io import nifti
 from nnunet_joint.io.mgh import read_mgh, read_mgh_grid
 from nnunet_joint.support import archives
@@ -29,15 +29,6 @@ _NOT_READ = {
         "an archive other than zip; unpack it": r"tar|tgz|tar\.(bz2|xz|zst)|7z|rar|iso",
     }.items()
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Volume:
-    """Voxels on their grid, and the file that errors name for them."""
-
-    voxels: np.ndarray
-    grid: Grid
-    path: Path
 
 
 def without_ending(name: str) -> str | None:

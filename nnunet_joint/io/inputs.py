@@ -5,9 +5,10 @@ from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.io.dicom.headers import damaged
 from nnunet_joint.io.dicom.series import Series, find_series
-from nnunet_joint.io.formats import Volume, header_of, parts_of, read_grid, read_volume, without_ending
+from nnunet_joint.io.formats import header_of, parts_of, read_grid, read_volume, without_ending
 from nnunet_joint.support import archives
 from nnunet_joint.support.folders import visible_files
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from nnunet_joint.errors import InputError, caution
 from nnunet_joint.geometry.grid import Grid, resample, whole_steps
-from nnunet_joint.io.formats import Volume, read_labels
+from nnunet_joint.geometry.volume import Volume
+from nnunet_joint.io.formats import read_labels
 
 
 def read_labels_onto(path: Path, grid: Grid, other: str = "its scan") -> np.ndarray:

@@ -1,74 +1,16 @@
 """What scanners and protocols do to an image. Arrays are one channel in 2D or 3D."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
-import torch
 from scipy import fft, linalg, ndimage
 
-
-def smooth_field(
-    shape: Sequence[int], spacing_mm: Sequence[float], scale_mm: float, rng: np.random.Generator
-) -> np.ndarray:
-    """A random field: standard normal values about `scale_mm` apart, interpolated linearly."""
-    knots = [int(size * step / scale_mm) + 2 for size, step in zip(shape, spacing_mm, strict=True)]
-    field = rng.standard_normal(knots, np.float32)
-    for axis in reversed(range(len(shape))):
-        field = _along(field, axis, _stretching(knots[axis], shape[axis]))
-    return field
-
-
-@lru_cache(256)
-def _stretching(old: int, new: int) -> np.ndarray:
-    return (1 - np.abs(np.arange(old)[:, None] - np.linspace(0, old - 1, new))).clip(0)
-
-
-def blur(image: np.ndarray, spacing_mm: Sequence[float], sigma_mm: float) -> np.ndarray:
-    """SciPy's Gaussian filter, as a matrix product along each axis, which is faster and the same for any width."""
-    for axis, step in enumerate(spacing_mm if sigma_mm > 0 else ()):
-        image = _along(image, axis, _blurring(image.shape[axis], sigma_mm / step))
-    return image
-
-
-@lru_cache(64)
-def _blurring(size: int, sigma: float) -> np.ndarray:
-    return ndimage.gaussian_filter1d(np.eye(size), sigma, truncate=3)
-
-
-def _along(image: np.ndarray, axis: int, matrix: np.ndarray) -> np.ndarray:
-    """`matrix` is (old voxel, new voxel). In torch, as NumPy would start a second pool of threads."""
-    values, weights = (torch.from_numpy(np.require(each, image.dtype, ("C", "W"))) for each in (image, matrix))
-    if axis == image.ndim - 1:
-        return (values @ weights).numpy()
-    return (weights.T @ values.flatten(axis + 1)).unflatten(-1, image.shape[axis + 1 :]).numpy()
-
-
-def shifted(image: np.ndarray, axis: int, voxels: float) -> np.ndarray:
-    return _along(image, axis, ndimage.shift(np.eye(image.shape[axis]), (0, voxels), order=1, mode="nearest"))
+from nnunet_joint.geometry.filters import blur, smooth_field, thick_slices
 
 
 def bias_field(image: np.ndarray, spacing_mm: Sequence[float], strength: float, rng: np.random.Generator) -> np.ndarray:
     """Multiply by a coil's slowly varying gain, whose logarithm has about the standard deviation `strength`."""
     return image * np.exp(np.float32(strength) * smooth_field(image.shape, spacing_mm, 100, rng))
-
-
-def thick_slices(image: np.ndarray, axis: int, thickness: float, offset: float = 0.0) -> np.ndarray:
-    """Average slabs of `thickness` voxels, and interpolate linearly back to the grid.
-
-    Args:
-        offset: Where the slabs begin, as a share of their thickness.
-    """
-    if thickness <= 1:
-        return image
-    size = image.shape[axis]
-    voxels = np.arange(size)
-    starts = np.arange(-offset * thickness, size, thickness)[:, None]
-    overlap = (np.minimum(starts + thickness, voxels + 1) - np.maximum(starts, voxels)).clip(min=0)
-    average = overlap / overlap.sum(axis=1, keepdims=True)
-    centres = average @ voxels
-    interpolate = np.stack([np.interp(voxels, centres, slab) for slab in np.eye(len(centres))], axis=1)
-    return _along(image, axis, np.einsum("vs,sw->wv", interpolate, average))
 
 
 def motion(image: np.ndarray, axis: int, when: float, moved: np.ndarray) -> np.ndarray:
@@ -93,3 +35,54 @@ def rigidly_moved(image: np.ndarray, spacing_mm: Sequence[float], rng: np.random
     matrix = linalg.expm(turn - turn.T) * steps / steps[:, None]
     offset = centre - matrix @ centre + rng.uniform(-4, 4, image.ndim) / steps
     return ndimage.affine_transform(image, matrix, offset, order=1, mode="nearest")
+
+
+# A brain's standard deviation on a T1, as a share of its mean.
+SIGNAL_PER_Z = 0.3
+
+
+def with_artefacts(
+    image: np.ndarray, brain: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
+) -> np.ndarray:
+    """Any modality under a bias field and, each half of the time, motion, thick slices and smoothing."""
+    if np.count_nonzero(brain) < 2:
+        return image
+    signal = bias_field(as_signal(image), spacing_mm, rng.uniform(0, 0.2), rng)
+    # A scan is stripped after it is taken, so its edge must not be blurred into black.
+    signal = np.where(brain, signal, np.float32(0.5))
+    if rng.random() < 0.5:
+        moved = rigidly_moved(signal, spacing_mm, rng)
+        signal = motion(signal, int(rng.integers(signal.ndim)), rng.uniform(0.6, 0.9), moved)
+    if rng.random() < 0.5:
+        signal = slice_thickly(signal, spacing_mm, rng)
+    if rng.random() < 0.5:
+        signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.5))
+    return as_z_scores(signal, brain, image[brain], rng)
+
+
+def shaded(
+    image: np.ndarray, brain: np.ndarray, spacing_mm: Sequence[float], most: float, rng: np.random.Generator
+) -> np.ndarray:
+    """With a smooth field of up to `most` z-scores added: what a coil's bias does to a scan of low contrast."""
+    if not most or np.count_nonzero(brain) < 2:
+        return image
+    field = smooth_field(image.shape, spacing_mm, rng.uniform(25, 100), rng)
+    result = image + np.float32(rng.uniform(0, most)) * field
+    inside, before = result[brain], image[brain]
+    return (result - inside.mean()) * (before.std() / max(inside.std(), np.float32(1e-3))) + before.mean()
+
+
+def as_signal(image: np.ndarray) -> np.ndarray:
+    return (1 + SIGNAL_PER_Z * image).clip(min=0)
+
+
+def as_z_scores(signal: np.ndarray, brain: np.ndarray, before: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A patch cannot be z-scored as its whole scan would be, so it gets its earlier mean and spread, roughly."""
+    inside = signal[brain]
+    gain = np.exp(rng.uniform(-0.3, 0.15)) * before.std() / max(inside.std(), 1e-3)
+    return (signal - inside.mean()) * np.float32(gain) + np.float32(before.mean() + rng.normal(0, 0.1))
+
+
+def slice_thickly(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
+    axis = int(rng.integers(signal.ndim))
+    return thick_slices(signal, axis, rng.uniform(2, 6.5) / spacing_mm[axis], rng.random())

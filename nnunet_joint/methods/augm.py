@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from nnunet_joint.brain.painting.clinical import with_artefacts
 from nnunet_joint.dataset.intensity import network_input
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.jaccard import jaccard_distance
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.methods.adaptation import Adaptation, Schedule
+from nnunet_joint.methods.artefacts import with_artefacts
 from nnunet_joint.methods.step import Step, Views, as_tensor
 from nnunet_joint.support.parsing import Weight
 

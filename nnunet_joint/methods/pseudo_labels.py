@@ -12,9 +12,9 @@ from torch import Tensor
 from nnunet_joint.brain.mixture import label_by_intensity
 from nnunet_joint.dataset.intensity import OUTSIDE, standardise
 from nnunet_joint.dataset.label_store import LabelStore
+from nnunet_joint.geometry.filters import blur
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.scan import Scan
-from nnunet_joint.methods.artefacts import blur
 from nnunet_joint.support.current_case import NAME
 from nnunet_joint.support.distributed import processes
 

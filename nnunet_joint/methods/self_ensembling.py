@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nnunet_joint.brain.painting.clinical import shaded
 from nnunet_joint.dataset.intensity import network_input
+from nnunet_joint.geometry.filters import blur
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import NEVER, Terms
 from nnunet_joint.methods.adaptation import Adaptation, Schedule
-from nnunet_joint.methods.artefacts import blur
+from nnunet_joint.methods.artefacts import shaded
 from nnunet_joint.methods.step import Step, Views, as_tensor
 from nnunet_joint.networks.joint import JointNetwork
 from nnunet_joint.support.parsing import Share, Weight

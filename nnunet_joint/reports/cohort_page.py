@@ -10,8 +10,9 @@ from urllib.parse import quote
 import numpy as np
 from nibabel.affines import apply_affine
 
+from nnunet_joint.brain.groupings import overview_of
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.dataset.nesting import overview_of, summed_ml
+from nnunet_joint.dataset.nesting import summed_ml
 from nnunet_joint.errors import InputError
 from nnunet_joint.reports.pages import classes_for_viewer, legend_of, write_page
 from nnunet_joint.reports.tables import Followed, followed

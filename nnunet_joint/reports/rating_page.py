@@ -13,7 +13,8 @@ from scipy import ndimage
 from nnunet_joint.dataset.description import JointDataset, read_dataset
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.scores import label_maps
-from nnunet_joint.geometry.scan import Scan, filled
+from nnunet_joint.geometry.masks import filled
+from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.intake.cases import Case
 from nnunet_joint.io.label_maps import read_labels_onto
 from nnunet_joint.reports.pages import classes_for_viewer, legend_of, write_page

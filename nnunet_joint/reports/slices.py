@@ -8,7 +8,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from nnunet_joint.brain.colours import Colour
-from nnunet_joint.geometry.scan import Scan, bounding_box
+from nnunet_joint.geometry.masks import bounding_box
+from nnunet_joint.geometry.scan import Scan
 
 FONT, LINE = ImageFont.load_default(13), 18
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from nnunet_joint.brain.measures.lesions import Lesion
 from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.domain.findings import Lesion
 from nnunet_joint.results.records import Record
 from nnunet_joint.results.subjects import Change, by_later_case
 from nnunet_joint.support.tables import write_table

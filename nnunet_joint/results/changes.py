@@ -11,12 +11,12 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from nnunet_joint.brain.measures.cavity import cavity_of
-from nnunet_joint.brain.measures.lesions import Piece, pieces_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
+from nnunet_joint.evaluation.pieces import Piece, pieces_of
 from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.geometry.registration import register
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.results.snapshot import IN_ALL_SCANS, IN_SOME_SCANS, OUTSIDE, Snapshot
 
 INTRACRANIAL = "intracranial"

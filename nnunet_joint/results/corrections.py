@@ -10,10 +10,10 @@ import numpy as np
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.intake.cases import digest
 from nnunet_joint.io.formats import read_grid
 from nnunet_joint.io.label_maps import read_labels_onto
 from nnunet_joint.results.records import LabelsRecord, Record
+from nnunet_joint.support.files import digest
 
 # What ITK-SNAP and 3D Slicer offer to save CASE.nii.gz as.
 _ENDINGS = (".nii.gz", ".nii", ".nrrd", ".seg.nrrd", ".nii.seg.nrrd", ".nii.gz.seg.nrrd")

@@ -11,8 +11,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nnunet_joint.brain.flags.scans import Flag
 from nnunet_joint.dataset.nesting import Classes
+from nnunet_joint.domain.findings import Flag
 from nnunet_joint.errors import InputError
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.intake.cases import RUN_FILE, Case, Intake
@@ -26,7 +26,7 @@ from nnunet_joint.results.one_case import Extras, Prepared, recorded_inputs, seg
 from nnunet_joint.results.records import Choice, Record, case_folder, read_record, write_record
 from nnunet_joint.results.subjects import Change, changes_of, with_visit
 from nnunet_joint.support.files import read_json, remove_partial, write_json
-from nnunet_joint.support.folders import folded
+from nnunet_joint.support.names import folded
 from nnunet_joint.support.parsing import without_version
 
 if TYPE_CHECKING:

@@ -8,23 +8,25 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nnunet_joint.brain.flags.labels import result_flags, stray_flags
-from nnunet_joint.brain.flags.scans import NOTES, Flag
 from nnunet_joint.brain.measures.label_map import measured
-from nnunet_joint.brain.preparation.harmonise import USING_PYTORCH
-from nnunet_joint.brain.preparation.steps import Preparation, prepare_scan
+from nnunet_joint.brain.preparation.steps import prepare_scan
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.nesting import Classes
+from nnunet_joint.domain.findings import NOTES, Flag
+from nnunet_joint.domain.preparation import Preparation
 from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.geometry.scan import Scan, require_first
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.prediction import Prediction
-from nnunet_joint.intake.cases import Case, digest
+from nnunet_joint.intake.cases import Case
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.results.corrections import has_its_volumes, label_files, labels_record, read_edited
 from nnunet_joint.results.records import InputRecord, Record, case_folder
 from nnunet_joint.results.snapshot import Snapshot
 from nnunet_joint.results.views import write_view
+from nnunet_joint.support.cores import USING_PYTORCH
+from nnunet_joint.support.files import digest
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-from nnunet_joint.brain.flags.scans import NOTES, Flag
-from nnunet_joint.brain.measures.lesions import Lesion
+from nnunet_joint.domain.findings import NOTES, Flag, Lesion
 from nnunet_joint.errors import InputError
 from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.parsing import parse, without_version

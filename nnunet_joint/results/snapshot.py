@@ -12,7 +12,8 @@ import numpy as np
 from PIL import Image
 
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.geometry.scan import Scan, bounding_box, filled
+from nnunet_joint.geometry.masks import bounding_box, filled
+from nnunet_joint.geometry.scan import Scan
 
 OUTSIDE, IN_SOME_SCANS, IN_ALL_SCANS = range(3)
 

@@ -17,7 +17,7 @@ from nnunet_joint.results.records import Record, case_folder
 from nnunet_joint.results.views import read_view
 from nnunet_joint.results.visit_order import in_order
 from nnunet_joint.support.files import read_json, write_json
-from nnunet_joint.support.folders import folded
+from nnunet_joint.support.names import folded
 from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 1

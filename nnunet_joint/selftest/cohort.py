@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from nnunet_joint.geometry.filters import blur, smooth_field, thick_slices
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.io.nifti import write_image
-from nnunet_joint.methods.artefacts import bias_field, blur, smooth_field, thick_slices
+from nnunet_joint.methods.artefacts import bias_field
 
 _FIELD_OF_VIEW_MM = (168, 200, 168)
 

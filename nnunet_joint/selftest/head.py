@@ -6,10 +6,10 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from nnunet_joint.brain.preparation.template import fine_template
+from nnunet_joint.geometry.filters import blur, smooth_field
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.geometry.scan import bounding_box, filled
+from nnunet_joint.geometry.masks import bounding_box, filled
 from nnunet_joint.io.nifti import write_image
-from nnunet_joint.methods.artefacts import blur, smooth_field
 from nnunet_joint.training.pushing import pushed_aside
 
 # In the template's millimetres.

@@ -1,6 +1,7 @@
 """Reading and writing files so that an interruption loses nothing."""
 
 import glob
+import hashlib
 import json
 import os
 import shutil
@@ -69,3 +70,16 @@ def read_json(path: Path, limit: int = MAX_JSON_BYTES) -> Any:
         return json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). Correct it and save it as UTF-8.") from None
+
+
+def digest(files: Iterable[Path]) -> str:
+    """SHA-256 of the files' contents, one after the other."""
+    total = hashlib.sha256()
+    for path in files:
+        try:
+            with open_file(path) as file:
+                while block := file.read(2**20):
+                    total.update(block)
+        except OSError as error:
+            raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from None
+    return total.hexdigest()

@@ -1,7 +1,6 @@
 """Finding files in folders as people keep them."""
 
 import os
-import unicodedata
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.support import archives
+from nnunet_joint.support.names import folded
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,6 @@ def list_files(folder: Path) -> Listing:
 
 def visible_files(folder: Path) -> list[Path]:
     return list_files(folder).files
-
-
-def folded(name: str) -> str:
-    """Equal for names that Windows or macOS take as the same."""
-    return unicodedata.normalize("NFC", name).casefold()
 
 
 def locate(folder: Path, written: str) -> Path:

@@ -12,10 +12,11 @@ from batchgeneratorsv2.transforms.utils.random import RandomTransform
 from batchgeneratorsv2.transforms.utils.remove_label import RemoveLabelTansform
 
 from nnunet_joint.brain.classes import MODALITIES, OUTER_FLUID
-from nnunet_joint.brain.painting.clinical import BRIGHTEST_FLUID, as_clinical, as_other_scanner, as_patient, as_signal
+from nnunet_joint.brain.painting.clinical import BRIGHTEST_FLUID, as_clinical, as_other_scanner, as_patient
 from nnunet_joint.brain.painting.contrasts import Canvas, Levels, paint_lesion
 from nnunet_joint.dataset.description import JointDataset, Role
 from nnunet_joint.dataset.intensity import OUTSIDE
+from nnunet_joint.methods.artefacts import as_signal
 from nnunet_joint.methods.settings import Settings
 from nnunet_joint.training.pasting import LesionLabels, fade_lesion, paste_lesion
 from nnunet_joint.training.pushing import pushed_aside

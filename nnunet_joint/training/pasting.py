@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnunet_joint.dataset.intensity import OUTSIDE
-from nnunet_joint.methods.artefacts import blur
+from nnunet_joint.geometry.filters import blur
 
 _EDGE_MM = 3.0
 

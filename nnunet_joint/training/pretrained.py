@@ -7,10 +7,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from nnunet_joint import starter
-from nnunet_joint.brain.classes import OUTER_FLUID
-from nnunet_joint.dataset.description import JointDataset, read_dataset
-from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.networks.two_branches import TwoBranches
@@ -22,40 +18,10 @@ def transfer_weights(network: nn.Module, checkpoint: str) -> None:
 
     As in nnU-Net, the output layers are not transferred.
     """
-    _transfer(network, read_checkpoint(Path(checkpoint), trusted=True)["network_weights"], checkpoint)
+    copy_weights(network, read_checkpoint(Path(checkpoint), trusted=True)["network_weights"], checkpoint)
 
 
-@torch.no_grad()
-def start_from_starter(network: nn.Module, dataset: JointDataset) -> None:
-    """Channels and classes are matched by their names.
-
-    A channel that the starter model lacks starts as the mean of its channels, and a class that holds several of its
-    classes as their mean. Any other class starts as in a new network.
-    """
-    own, weights = read_dataset(starter.MODEL / "dataset.json"), read_checkpoint(starter.WEIGHTS)["network_weights"]
-    for key, each in weights.items():
-        if each.ndim > 2 and each.shape[1] == len(own.channels):
-            columns = dict(zip(own.channels, each.unbind(1), strict=True))
-            weights[key] = torch.stack([columns.get(name, each.mean(1)) for name in dataset.channels], 1)
-    try:
-        _transfer(network, weights, "")
-    except InputError:
-        raise InputError(
-            'These plans describe another network than the starter model\'s, but "start_from" names it. '
-            "Plan with -pl JointPlannerStarter and train 3d_fullres, or set it to null."
-        ) from None
-    if not isinstance(network, HeteroModalUNet):
-        return
-    nesting = Nesting.of(dataset.joint.grouping, dataset.joint.regions)
-    members = [["background", *[OUTER_FLUID] * (OUTER_FLUID not in dataset.labels)]]
-    members += [nesting.within([name], own.class_names) for name in dataset.class_names]
-    for key, layer in network.decoder.seg_layers.named_parameters("decoder.seg_layers"):
-        for row, names in zip(layer, members, strict=True):
-            if names:
-                row.copy_(weights[key][[own.labels[name] for name in names]].mean(0))
-
-
-def _transfer(network: nn.Module, weights: Mapping[str, Any], checkpoint: str) -> None:
+def copy_weights(network: nn.Module, weights: Mapping[str, Any], checkpoint: str) -> None:
     if not isinstance(network, TwoBranches):
         _into_one(network, weights, checkpoint)
     elif any(key.startswith("anatomy.") for key in weights):

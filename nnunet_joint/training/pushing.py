@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 
 from nnunet_joint.dataset.intensity import OUTSIDE
-from nnunet_joint.methods.artefacts import blur
+from nnunet_joint.geometry.filters import blur
 
 # The push fades over about this distance from the skull, which does not give way.
 _SKULL_MM = 6.0

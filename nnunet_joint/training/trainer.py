@@ -28,6 +28,7 @@ from nnunet_joint.methods.registry import method_named
 from nnunet_joint.methods.settings import Settings, plans_block, read_settings
 from nnunet_joint.networks.recomputing import recompute_stages
 from nnunet_joint.plugin import PREPROCESSOR
+from nnunet_joint.starter.weights import start_from_starter
 from nnunet_joint.support import distributed, hardware
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import remove_partial
@@ -35,7 +36,6 @@ from nnunet_joint.training import out_of_memory, preflight
 from nnunet_joint.training.adaptations import Adaptations, apart
 from nnunet_joint.training.loaders import Loaders, plain_loader
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
-from nnunet_joint.training.pretrained import start_from_starter
 from nnunet_joint.training.runtime import Runtime, Stopped, written_durably
 from nnunet_joint.training.sampling import other_random_numbers, standardised, to_batch
 

@@ -3,9 +3,10 @@ import pytest
 from scipy import ndimage
 from support import load
 
-from nnunet_joint.brain.painting.clinical import as_clinical, as_other_scanner, as_patient, shaded
+from nnunet_joint.brain.painting.clinical import as_clinical, as_other_scanner, as_patient
 from nnunet_joint.dataset.intensity import OUTSIDE, standardise
-from nnunet_joint.methods.artefacts import blur, thick_slices
+from nnunet_joint.geometry.filters import blur, thick_slices
+from nnunet_joint.methods.artefacts import shaded
 from nnunet_joint.selftest.cohort import write_cohort
 
 SPACING_MM = (3.0, 3.0, 3.0)

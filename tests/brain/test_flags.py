@@ -4,9 +4,9 @@ from support import dataset_json
 
 from nnunet_joint import starter
 from nnunet_joint.brain.flags.labels import result_flags, stray_flags
+from nnunet_joint.brain.preparation.masking import as_scan
 from nnunet_joint.dataset.description import parse_dataset, read_dataset
 from nnunet_joint.dataset.nesting import Classes
-from nnunet_joint.geometry.scan import as_scan
 from nnunet_joint.io.formats import read_volume
 
 

@@ -4,8 +4,9 @@ from itertools import combinations
 import pytest
 
 from nnunet_joint.brain.classes import FREESURFER, FREESURFER_GROUPINGS
+from nnunet_joint.brain.groupings import regrouped
 from nnunet_joint.dataset.description import JointBlock, JointDataset, parse_dataset
-from nnunet_joint.dataset.nesting import Nesting, regrouped
+from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError
 
 STRUCTURES = list(FREESURFER_GROUPINGS["structures"])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from nnunet_joint.brain.painting.clinical import as_signal
 from nnunet_joint.brain.painting.contrasts import Canvas, Levels, guide_of, paint_lesion
 from nnunet_joint.dataset.intensity import OUTSIDE
+from nnunet_joint.methods.artefacts import as_signal
 from nnunet_joint.training.pushing import pushed_aside
 
 GREY, WHITE, FLUID = 1, 2, 3

@@ -6,14 +6,14 @@ from brains import brain, moved, with_skull
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from nnunet_joint.brain.flags.scans import NOTES
 from nnunet_joint.brain.preparation.repair import repairs
 from nnunet_joint.brain.preparation.steps import prepare_scan
+from nnunet_joint.domain.findings import NOTES
 from nnunet_joint.evaluation.metrics import dice
 from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.geometry.registration import register
+from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.inference.prediction import Prediction
-from nnunet_joint.io.formats import Volume
 
 CHANNELS = ("T1", "T1c", "T2", "FLAIR")
 IMAGES, AFFINE = brain(3)

@@ -11,8 +11,9 @@ from nnunet_joint.dataset.intensity import OUTSIDE, standardise
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.scan import lead_of
+from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.integration.reader import JointIO
-from nnunet_joint.io.formats import Volume, read_image, read_labels
+from nnunet_joint.io.formats import read_image, read_labels
 
 each_way = pytest.mark.parametrize("way", WAYS)
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.geometry.scan import bounding_box, filled
+from nnunet_joint.geometry.masks import bounding_box, filled
 from nnunet_joint.io.formats import read_image
 from nnunet_joint.io.nifti import write_image
 

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Mapping
 import cc3d
 import numpy as np
 
-from nnunet_joint.brain.flags.scans import Flag
+from nnunet_joint.brain.groupings import overview_of
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.dataset.nesting import Classes, overview_of, summed_ml
-from nnunet_joint.geometry.scan import Scan, bounding_box
+from nnunet_joint.dataset.nesting import Classes, summed_ml
+from nnunet_joint.domain.findings import Flag
+from nnunet_joint.geometry.masks import bounding_box
+from nnunet_joint.geometry.scan import Scan
 
 # Millilitres, far to both sides of what adults have.
 _PLAUSIBLE_ML = {

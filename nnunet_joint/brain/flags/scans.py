@@ -1,16 +1,14 @@
 """Signs in a case's scans that its result may be wrong. They direct attention, and none is a diagnosis."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from nnunet_joint.brain.preparation.appearance import Appearance
-from nnunet_joint.brain.preparation.template import degrees_of
-from nnunet_joint.geometry.scan import Scan, bounding_box
-
-NOTES = ("thick slices", "missing modalities")
-"""These kinds are limits that most hospital scans share, and no reason to doubt one case more than another."""
+from nnunet_joint.domain.findings import Flag
+from nnunet_joint.geometry.masks import bounding_box
+from nnunet_joint.geometry.rotations import degrees_of
+from nnunet_joint.geometry.scan import Scan
 
 # The brainstem leaves a scan through less than this.
 _LARGEST_CUT_MM2 = 2000
@@ -26,14 +24,6 @@ _LEAST_ENHANCEMENT = -0.1
 _LEAST_SPREAD = 0.03
 # The correlation of neighbouring voxels.
 _LEAST_SMOOTHNESS = 0.15
-
-
-@dataclass(frozen=True)
-class Flag:
-    """A reason to look at a case twice, or one of the NOTES."""
-
-    kind: str
-    text: str
 
 
 def geometry_flags(scan: Scan, appearance: Appearance | None, name: str) -> Iterator[Flag]:

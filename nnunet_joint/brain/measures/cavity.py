@@ -9,7 +9,7 @@ from scipy import ndimage, optimize
 
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.geometry.scan import bounding_box
+from nnunet_joint.geometry.masks import bounding_box
 
 _SPACING_MM = 2.5
 # A ball of this radius fits into no sulcus and no cistern.

@@ -1,83 +1,21 @@
 """Single lesions: what they are made of, how large they are, and where they lie."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 
-import cc3d
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 from scipy.spatial import ConvexHull, distance
 
 from nnunet_joint.brain.classes import OUTER_FLUID
 from nnunet_joint.brain.measures.cavity import Cavity
 from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.domain.findings import Lesion
+from nnunet_joint.evaluation.pieces import Piece, pieces_of
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.geometry.scan import bounding_box
-
-LEAST_ML = 0.05
-"""By default, smaller pieces are specks. A ball of that volume is 4.6 mm wide."""
 
 _ONE_SIDED = 0.8
 # A structure is named if it has this share of a lesion's border with tissue, or this much of it.
 _LEAST_SHARE, _LEAST_MM2 = 0.1, 30
-
-
-@dataclass(frozen=True)
-class Lesion:
-    """One connected piece of a kind of lesion.
-
-    Attributes:
-        number: From 1 in each case, the largest first.
-        kind: The largest region that holds its classes, such as whole_tumour, or else its class.
-        diameter_mm: The longest in any direction.
-        side: left, right, or both if neither has four fifths of it.
-        structures: The tissues that it lies in or touches, by falling area.
-        parts_ml: By class.
-        centre_mm: A point inside it, in the scanner's right, anterior and superior.
-    """
-
-    number: int
-    kind: str
-    volume_ml: float
-    diameter_mm: float
-    side: str
-    structures: tuple[str, ...] = ()
-    parts_ml: Mapping[str, float] = field(default_factory=dict)
-    centre_mm: tuple[float, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A lesion of any size, with the indices (voxel, axis) of its `voxels`."""
-
-    kind: str
-    voxels: np.ndarray
-
-
-def kinds_of(dataset: JointDataset) -> dict[str, list[str]]:
-    """The classes of each kind of lesion."""
-    left, kinds = [name for name in dataset.class_names if dataset.joint.classes[name] == "lesion"], {}
-    for region, members in sorted(dataset.joint.regions.items(), key=lambda pair: -len(pair[1])):
-        if members and set(members) <= set(left):
-            kinds[region], left = list(members), [name for name in left if name not in members]
-    return kinds | {name: [name] for name in left}
-
-
-def pieces_of(labels: np.ndarray, grid: Grid, dataset: JointDataset) -> list[Piece]:
-    """In the order of their numbers, which does not depend on how a scan was saved. Corners connect."""
-    pieces = []
-    for kind, members in kinds_of(dataset).items():
-        mask = np.zeros_like(labels, bool)
-        for name in members:
-            mask |= labels == dataset.labels[name]
-        if mask.any():
-            box = bounding_box(mask)
-            found = ndimage.value_indices(cc3d.connected_components(mask[box]), ignore_value=0)
-            pieces += [Piece(kind, np.transpose(each) + [side.start for side in box]) for each in found.values()]
-    return sorted(
-        pieces, key=lambda each: (-len(each.voxels), *apply_affine(grid.affine, each.voxels.mean(0)).round(2).tolist())
-    )
 
 
 def find_lesions(

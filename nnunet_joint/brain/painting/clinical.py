@@ -10,11 +10,16 @@ import numpy as np
 from scipy.special import ndtr
 
 from nnunet_joint.dataset.intensity import OUTSIDE
-from nnunet_joint.methods.artefacts import bias_field, blur, motion, rigidly_moved, smooth_field, thick_slices
+from nnunet_joint.geometry.filters import blur, smooth_field
+from nnunet_joint.methods.artefacts import (
+    SIGNAL_PER_Z,
+    as_signal,
+    as_z_scores,
+    bias_field,
+    slice_thickly,
+)
 from nnunet_joint.training.pushing import pushed_aside
 
-# A brain's standard deviation on a T1, as a share of its mean.
-_SIGNAL_PER_Z = 0.3
 BRIGHTEST_FLUID = 0.7
 _LARGEST_LUMP_MM = 24
 
@@ -47,7 +52,7 @@ def as_clinical(
 ) -> np.ndarray:
     """What `as_patient` gives, as a clinical protocol's T1. `before` are the z-scores that its brain had."""
     if np.count_nonzero(tissue := labels > 0) < 2:
-        return (signal - 1) / _SIGNAL_PER_Z
+        return (signal - 1) / SIGNAL_PER_Z
     offsets = np.append(0, rng.normal(0, 0.04, labels.max())).astype(np.float32)
     flattened = np.where(tissue, _flatten_contrast(signal, tissue, rng), signal)
     signal = acquired(flattened + blur(offsets[labels.clip(min=0)], spacing_mm, 1.5), spacing_mm, rng)
@@ -58,7 +63,7 @@ def acquired(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Gen
     """With noise and a bias field, and mostly in thick slices of any plane."""
     signal = signal + np.float32(rng.uniform(0, 0.04)) * rng.standard_normal(signal.shape, np.float32)
     if rng.random() < 0.75:
-        signal = _slice_thickly(signal, spacing_mm, rng)
+        signal = slice_thickly(signal, spacing_mm, rng)
     if rng.random() < 0.4:
         signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.4))
     return bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng)
@@ -72,50 +77,8 @@ def as_other_scanner(
         return image
     signal = as_signal(image) ** np.float32(np.exp(rng.uniform(-0.5, 0.5)))
     if rng.random() < 0.2:
-        signal = _slice_thickly(signal * brain, spacing_mm, rng)
+        signal = slice_thickly(signal * brain, spacing_mm, rng)
     return as_z_scores(bias_field(signal, spacing_mm, rng.uniform(0, 0.15), rng), brain, image[brain], rng)
-
-
-def with_artefacts(
-    image: np.ndarray, brain: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
-) -> np.ndarray:
-    """Any modality under a bias field and, each half of the time, motion, thick slices and smoothing."""
-    if np.count_nonzero(brain) < 2:
-        return image
-    signal = bias_field(as_signal(image), spacing_mm, rng.uniform(0, 0.2), rng)
-    # A scan is stripped after it is taken, so its edge must not be blurred into black.
-    signal = np.where(brain, signal, np.float32(0.5))
-    if rng.random() < 0.5:
-        moved = rigidly_moved(signal, spacing_mm, rng)
-        signal = motion(signal, int(rng.integers(signal.ndim)), rng.uniform(0.6, 0.9), moved)
-    if rng.random() < 0.5:
-        signal = _slice_thickly(signal, spacing_mm, rng)
-    if rng.random() < 0.5:
-        signal = blur(signal, spacing_mm, rng.uniform(0.5, 1.5))
-    return as_z_scores(signal, brain, image[brain], rng)
-
-
-def shaded(
-    image: np.ndarray, brain: np.ndarray, spacing_mm: Sequence[float], most: float, rng: np.random.Generator
-) -> np.ndarray:
-    """With a smooth field of up to `most` z-scores added: what a coil's bias does to a scan of low contrast."""
-    if not most or np.count_nonzero(brain) < 2:
-        return image
-    field = smooth_field(image.shape, spacing_mm, rng.uniform(25, 100), rng)
-    result = image + np.float32(rng.uniform(0, most)) * field
-    inside, before = result[brain], image[brain]
-    return (result - inside.mean()) * (before.std() / max(inside.std(), np.float32(1e-3))) + before.mean()
-
-
-def as_signal(image: np.ndarray) -> np.ndarray:
-    return (1 + _SIGNAL_PER_Z * image).clip(min=0)
-
-
-def as_z_scores(signal: np.ndarray, brain: np.ndarray, before: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A patch cannot be z-scored as its whole scan would be, so it gets its earlier mean and spread, roughly."""
-    inside = signal[brain]
-    gain = np.exp(rng.uniform(-0.3, 0.15)) * before.std() / max(inside.std(), 1e-3)
-    return (signal - inside.mean()) * np.float32(gain) + np.float32(before.mean() + rng.normal(0, 0.1))
 
 
 def _atrophy(
@@ -172,8 +135,3 @@ def _surroundings(
             signal = np.where(lump & (nearness < rng.uniform(0.2, 0.5)), tissue.clip(min=0), signal)
         kept |= lump
     return signal, kept
-
-
-def _slice_thickly(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
-    axis = int(rng.integers(signal.ndim))
-    return thick_slices(signal, axis, rng.uniform(2, 6.5) / spacing_mm[axis], rng.random())

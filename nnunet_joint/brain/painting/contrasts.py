@@ -10,9 +10,10 @@ from zlib import crc32
 
 import numpy as np
 
-from nnunet_joint.brain.painting.clinical import acquired, as_signal, as_z_scores
+from nnunet_joint.brain.painting.clinical import acquired
 from nnunet_joint.dataset.intensity import OUTSIDE
-from nnunet_joint.methods.artefacts import blur, shifted, smooth_field
+from nnunet_joint.geometry.filters import blur, shifted, smooth_field
+from nnunet_joint.methods.artefacts import as_signal, as_z_scores
 
 FLUID = 0.3
 """On a guide, whose white matter is 1."""

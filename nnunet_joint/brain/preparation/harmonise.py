@@ -1,6 +1,5 @@
 """Brain extraction, registration and bias correction, each only where a scan needs it."""
 
-import threading
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -10,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import nibabel
 import numpy as np
 
+from nnunet_joint.brain.preparation.masking import LARGEST_BRAIN_ML, as_scan, has_skull, with_zero_outside
 from nnunet_joint.dataset.description import Step
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import resample
-from nnunet_joint.geometry.scan import LARGEST_BRAIN_ML, Scan, as_scan, has_skull, lead_of, with_zero_outside
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.scan import Scan, lead_of
+from nnunet_joint.geometry.volume import Volume
+from nnunet_joint.support.cores import USING_PYTORCH
 
 if TYPE_CHECKING:
     from nnunet_joint.geometry.registration import Motion
@@ -27,10 +28,6 @@ _MOST_KEPT = 0.9
 # A field that varies by less, as the standard deviation of its logarithm, is about what N4 finds on a corrected scan.
 _LEAST_BIAS = 0.03
 _N4_SPACING_MM = 5.0
-
-USING_PYTORCH = threading.Lock()
-"""One thread at a time: deepbet keeps a scan's box in its object, and it and our networks each need gigabytes. Nor can
-two threads safely import the same packages."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nnunet_joint.brain.preparation.masking import LARGEST_BRAIN_ML, with_zero_outside
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.geometry.scan import LARGEST_BRAIN_ML, filled, with_zero_outside
+from nnunet_joint.geometry.masks import filled
 
 # As multiples of a scan's 99.9th percentile. No voxel of a sound scan was over 2.3.
 _BRIGHT, _ABSURD = 1.5, 4.0

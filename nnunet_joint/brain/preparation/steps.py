@@ -1,70 +1,31 @@
 """A patient's scans made like those that a model was trained on, with what was done and what remains in doubt."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from nibabel.affines import from_matvec
 
-from nnunet_joint.brain.flags.scans import Flag, contrast_flags, geometry_flags, likeness_flags
+from nnunet_joint.brain.flags.scans import contrast_flags, geometry_flags, likeness_flags
 from nnunet_joint.brain.preparation.appearance import Appearance
 from nnunet_joint.brain.preparation.harmonise import Harmonised, harmonise
+from nnunet_joint.brain.preparation.masking import has_skull
 from nnunet_joint.brain.preparation.repair import repairs
-from nnunet_joint.brain.preparation.template import degrees_of, fit_template, right_angles
+from nnunet_joint.brain.preparation.template import fit_template
 from nnunet_joint.dataset.description import Step
+from nnunet_joint.domain.findings import Flag
+from nnunet_joint.domain.preparation import Preparation
 from nnunet_joint.errors import collected_cautions
-from nnunet_joint.geometry.grid import Grid, resample
-from nnunet_joint.geometry.scan import Scan, has_skull
-from nnunet_joint.io.formats import Volume
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.rotations import axes_of, degrees_of, right_angles
+from nnunet_joint.geometry.scan import Scan
+from nnunet_joint.geometry.volume import Volume
 
 _THICKEST_MM = 3.0
 # A T1 and a T1c of one patient correlate by 0.92 at most.
 _SAME_SCAN = 0.99
 # Training turns its patches, so a smaller tilt costs less than the blur of resampling would.
 _LEAST_TILT_DEGREES = 20
-_FINEST_MM = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Preparation:
-    """
-    Attributes:
-        scan: On the grid of its lead.
-        done: In words.
-        rotation: If the head lies askew on that grid, the axes of a better one.
-    """
-
-    scan: Scan
-    done: tuple[str, ...]
-    flags: tuple[Flag, ...]
-    rotation: np.ndarray | None
-
-    @property
-    def tilt_degrees(self) -> float:
-        return 0 if self.rotation is None else _tilt_degrees(self.scan.grid, self.rotation)
-
-    @property
-    def turn(self) -> np.ndarray:
-        """From the straightened scan's millimetres to the scan's own."""
-        return from_matvec(np.eye(3) if self.rotation is None else self.rotation)
-
-    def straightened(self) -> Scan:
-        """The scan as the network should see it."""
-        if self.rotation is None:
-            return self.scan
-        scan, turn = self.scan, self.turn
-        grid = Grid(scan.grid.shape, np.linalg.solve(turn, scan.grid.affine))
-        if _tilt_degrees(grid, np.eye(3)) < 1:  # Only the header was wrong.
-            return replace(scan, grid=grid)
-        spacing_mm = max(_FINEST_MM, float(grid.spacing_mm.min()))
-        upright = grid.around(scan.brain, spacing_mm, 4 * spacing_mm)
-        cover = resample(scan.brain.astype(np.float32), grid, upright)
-        brain = cover >= 0.5
-        images = {
-            c: resample(image, grid, upright, cubic=True) * brain / cover.clip(0.5) for c, image in scan.images.items()
-        }
-        return Scan(images, brain, upright)
 
 
 def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: Collection[Step]) -> Preparation:
@@ -95,21 +56,11 @@ def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: 
     )
 
 
-def _axes(grid: Grid) -> np.ndarray:
-    """The directions that the network takes as right, anterior and superior."""
-    axes = grid.canonical_affine[:3, 2::-1]
-    return axes / np.linalg.norm(axes, axis=0)
-
-
-def _tilt_degrees(grid: Grid, rotation: np.ndarray) -> float:
-    return degrees_of(_axes(grid).T @ rotation)
-
-
 def _better_axes(grid: Grid, head: np.ndarray) -> np.ndarray | None:
     """None if the grid's will do. The grid's own in another order need no resampling, so they go first."""
-    orders = (_axes(grid) @ turn for turn in right_angles())
+    orders = (axes_of(grid) @ turn for turn in right_angles())
     near = next((axes for axes in orders if degrees_of(axes.T @ head) <= _LEAST_TILT_DEGREES), head)
-    return None if np.array_equal(near, _axes(grid)) else near
+    return None if np.array_equal(near, axes_of(grid)) else near
 
 
 def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[int | None, Flag]]:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
-from itertools import permutations, product
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,10 @@ from nibabel.eulerangles import euler2mat
 from scipy import ndimage
 
 from nnunet_joint.geometry.grid import Grid, resample
-from nnunet_joint.geometry.scan import Scan, coarse_copy
-from nnunet_joint.io.formats import Volume, read_volume
+from nnunet_joint.geometry.rotations import right_angles
+from nnunet_joint.geometry.scan import Scan
+from nnunet_joint.geometry.volume import Volume, coarse_copy
+from nnunet_joint.io.formats import read_volume
 
 _FILE = "datasets/data/mni_icbm152_{}_tal_nlin_sym_09a_converted.nii.gz"
 _SPACING_MM, _PADDING_MM = 4.0, 16.0
@@ -56,10 +57,6 @@ class Fit:
         """The template's `t1`, `gm` or `wm` on a grid of the scan's."""
         own = template(kind)
         return resample(own.voxels, Grid(own.grid.shape, self.matrix @ own.grid.affine), grid)
-
-
-def degrees_of(rotation: np.ndarray) -> float:
-    return float(np.degrees(np.arccos(np.clip((np.trace(rotation) - 1) / 2, -1, 1))))
 
 
 def fine_template(kind: str) -> Volume:
@@ -152,9 +149,3 @@ class _Matcher:
         return ndimage.map_coordinates(
             self.image, np.linalg.solve(self.grid.affine, matrix)[:3] @ self.points.T, order=1
         )
-
-
-def right_angles() -> list[np.ndarray]:
-    """The 24 rotations that lay axes on axes, the identity first."""
-    turns = (np.eye(3)[list(axes)] * signs for axes in permutations(range(3)) for signs in product((1, -1), repeat=3))
-    return [turn for turn in turns if np.linalg.det(turn) > 0]

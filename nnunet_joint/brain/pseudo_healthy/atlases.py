@@ -8,10 +8,10 @@ import SimpleITK as sitk
 
 from nnunet_joint.brain.mixture import label_by_intensity
 from nnunet_joint.brain.pseudo_healthy.removal import Unsuitable
+from nnunet_joint.geometry.filters import blur
 from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.geometry.itk import cause_of, from_itk, to_itk
 from nnunet_joint.geometry.scan import Scan
-from nnunet_joint.methods.artefacts import blur
 
 # Registration gives only priors, for which finer voxels would add nothing but time.
 _SPACING_MM = 2.0

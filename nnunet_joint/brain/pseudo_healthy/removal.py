@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from nnunet_joint.brain.pseudo_healthy.symmetry import mirrored, symmetry_plane
+from nnunet_joint.geometry.filters import blur
 from nnunet_joint.geometry.scan import Scan
-from nnunet_joint.methods.artefacts import blur
 
 # Partial volume and a rater's tight outline leave some of a lesion outside its mask.
 _MARGIN_MM = 2.0

@@ -7,8 +7,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage, optimize
 
+from nnunet_joint.geometry.filters import blur
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.methods.artefacts import blur
 
 _SAMPLES = 20_000
 _START_TILTS = np.radians([-30, -15, 0, 15, 30])

@@ -1,0 +1,43 @@
+"""What a domain finds in a case: flags, lesions and measures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+NOTES = ("thick slices", "missing modalities")
+"""These kinds are limits that most hospital scans share, and no reason to doubt one case more than another."""
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A reason to look at a case twice, or one of the NOTES."""
+
+    kind: str
+    text: str
+
+
+LEAST_ML = 0.05
+"""By default, smaller pieces are specks. A ball of that volume is 4.6 mm wide."""
+
+
+@dataclass(frozen=True)
+class Lesion:
+    """One connected piece of a kind of lesion.
+
+    Attributes:
+        number: From 1 in each case, the largest first.
+        kind: The largest region that holds its classes, such as whole_tumour, or else its class.
+        diameter_mm: The longest in any direction.
+        side: left, right, or both if neither has four fifths of it.
+        structures: The tissues that it lies in or touches, by falling area.
+        parts_ml: By class.
+        centre_mm: A point inside it, in the scanner's right, anterior and superior.
+    """
+
+    number: int
+    kind: str
+    volume_ml: float
+    diameter_mm: float
+    side: str
+    structures: tuple[str, ...] = ()
+    parts_ml: Mapping[str, float] = field(default_factory=dict)
+    centre_mm: tuple[float, ...] = ()

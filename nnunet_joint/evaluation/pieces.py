@@ -1,0 +1,45 @@
+"""The connected pieces of each kind of lesion in a label map."""
+
+from dataclasses import dataclass
+
+import cc3d
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.geometry.grid import Grid
+from nnunet_joint.geometry.masks import bounding_box
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A lesion of any size, with the indices (voxel, axis) of its `voxels`."""
+
+    kind: str
+    voxels: np.ndarray
+
+
+def kinds_of(dataset: JointDataset) -> dict[str, list[str]]:
+    """The classes of each kind of lesion."""
+    left, kinds = [name for name in dataset.class_names if dataset.joint.classes[name] == "lesion"], {}
+    for region, members in sorted(dataset.joint.regions.items(), key=lambda pair: -len(pair[1])):
+        if members and set(members) <= set(left):
+            kinds[region], left = list(members), [name for name in left if name not in members]
+    return kinds | {name: [name] for name in left}
+
+
+def pieces_of(labels: np.ndarray, grid: Grid, dataset: JointDataset) -> list[Piece]:
+    """In the order of their numbers, which does not depend on how a scan was saved. Corners connect."""
+    pieces = []
+    for kind, members in kinds_of(dataset).items():
+        mask = np.zeros_like(labels, bool)
+        for name in members:
+            mask |= labels == dataset.labels[name]
+        if mask.any():
+            box = bounding_box(mask)
+            found = ndimage.value_indices(cc3d.connected_components(mask[box]), ignore_value=0)
+            pieces += [Piece(kind, np.transpose(each) + [side.start for side in box]) for each in found.values()]
+    return sorted(
+        pieces, key=lambda each: (-len(each.voxels), *apply_affine(grid.affine, each.voxels.mean(0)).round(2).tolist())
+    )
