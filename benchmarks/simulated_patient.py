@@ -23,7 +23,7 @@ GREY, WHITE, VENTRICLES = 1, 2, 4
 
 def as_patient(control: Scan, labels: np.ndarray, seed: int) -> tuple[Scan, np.ndarray, np.ndarray]:
     """Four modalities at 2 mm, the six tissues where the tumour has moved them, and the tumour."""
-    rng, fine = np.random.default_rng(seed), control.grid.around(control.brain, 1, 8)
+    rng, fine = np.random.default_rng(seed), control.grid.around(control.mask, 1, 8)
     t1, labels = resample(control.images[0], control.grid, fine), resample(labels, control.grid, fine, labels=True)
     brain = ndimage.binary_fill_holes(ndimage.distance_transform_edt(labels == 0) <= _RIM_MM)
     depth = ndimage.distance_transform_edt(brain)
@@ -45,7 +45,7 @@ def as_patient(control: Scan, labels: np.ndarray, seed: int) -> tuple[Scan, np.n
     shares = {
         name: np.interp(t1, levels, row) * ~tumour for name, row in zip(_TISSUES, np.eye(3), strict=False)
     } | parts
-    grid, images = control.grid.around(control.brain, 2, 8), {}
+    grid, images = control.grid.around(control.mask, 2, 8), {}
     inside = resample(brain, fine, grid, labels=True)
     for channel, (name, (*_, axis)) in enumerate(_PROTOCOLS.items()):
         signal = sum(share * _signal(tissue, name) for tissue, share in shares.items()) * brain

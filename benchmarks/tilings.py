@@ -84,7 +84,7 @@ def main() -> None:
         for case in (*benchmark.test_cases("neuromorphometrics"), *benchmark.test_cases("brats2018")):
             scan, truth = benchmark.test_case(case)
             labels = engine.predict(scan, case).labels()
-            agreements.append(np.mean((first.setdefault(case, labels) == labels)[scan.brain]))
+            agreements.append(np.mean((first.setdefault(case, labels) == labels)[scan.mask]))
             if case in benchmark.test_cases("brats2018"):
                 patients += dice_outside(labels, benchmark.samseg(case, scan.grid), truth > 0, tissues)
                 tumours.append(dice(np.isin(labels, lesions), truth > 0))

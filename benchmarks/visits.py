@@ -33,7 +33,7 @@ from nnunet_joint.io.formats import read_labels, read_volume
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.predict import Change, Segmenter
 from nnunet_joint.results import one_case
-from nnunet_joint.results.changes import Visit, compare
+from nnunet_joint.results.changes import LabelledVisit, compare
 from nnunet_joint.results.snapshot import Snapshot
 
 _NAMES = {"T1": "T1W", "T2": "T2W", "FLAIR": "FLAIR"}
@@ -164,10 +164,10 @@ class Visits:
                 yield f"{name}, {len(visits)} case(s): {spent[0]:.1f} s on top of {rest:.1f} s, {spent[0] / rest:.0%}"
 
 
-def _unlabelled(path: Path) -> Visit:
+def _unlabelled(path: Path) -> LabelledVisit:
     scan = read_scan({0: path})
-    labels = scan.brain.astype(np.uint8)
-    return Visit(labels, scan.grid, Snapshot.of(scan, labels, ["scan"]))
+    labels = scan.mask.astype(np.uint8)
+    return LabelledVisit(labels, scan.grid, Snapshot.of(scan, labels, ["scan"]))
 
 
 def _largest_change(change: Change) -> str:

@@ -60,7 +60,7 @@ def registrations(ward: Path, moves: int) -> Iterator[str]:
         for move in range(moves + 1):
             given, matrices = zip(*(moved(each, rng) if move else (each, np.eye(4)) for each in volumes), strict=True)
             result = harmonise(dict(enumerate(given)), ["strip", "register"])
-            points = volumes[0].grid.positions(result.scan.brain)[::20]
+            points = volumes[0].grid.positions(result.scan.mask)[::20]
             errors.append([])
             for channel in (1, 2):
                 applied = result.motions[channel].matrix if channel in result.moved else np.eye(4)

@@ -10,9 +10,9 @@ from dataset_conversion.recipe import Recipe
 from dataset_conversion.scan_files import warn_of_unread
 from dataset_conversion.sources import Origin, holds_out, open_source, safe, source_name
 from nnunet_joint.brain.classes import CLASSES, FREESURFER, FREESURFER_GROUPINGS, MODALITIES, REGIONS
+from nnunet_joint.brain.groupings import nesting_of
 from nnunet_joint.brain.names import class_named
-from nnunet_joint.dataset.description import Case, JointBlock, JointDataset, Source, Step, Task, parse_dataset
-from nnunet_joint.dataset.nesting import Nesting
+from nnunet_joint.dataset.description import JointBlock, JointDataset, Source, Step, Task, TrainingCase, parse_dataset
 from nnunet_joint.dataset.splits import shared_subjects
 from nnunet_joint.errors import InputError, raise_all, suggestion
 from nnunet_joint.support.names import folded
@@ -24,7 +24,7 @@ _STRUCTURES = FREESURFER_GROUPINGS["structures"]
 class CaseFiles:
     """A case and its files by part: modalities, and LABELS."""
 
-    case: Case
+    case: TrainingCase
     origin: Origin
     files: dict[str, Found] = field(default_factory=dict)
 
@@ -53,7 +53,7 @@ def find_cases(recipe: Recipe) -> tuple[dict[str, CaseFiles], list[str]]:
             spellings.setdefault(folded(each), each)
             for each in (source, f"{source}_{safe(file.case)}", f"{origin.cohort or source}_{safe(file.subject)}")
         )
-        case = Case(source, subject, file.test, model_labelled=origin.model_labelled)
+        case = TrainingCase(source, subject, file.test, model_labelled=origin.model_labelled)
         entry = cases.setdefault(name, CaseFiles(case, origin))
         owner = owners.setdefault((origin.name, file.path, file.volume), file)
         if file.part in entry.files or entry.case != case:
@@ -128,7 +128,7 @@ def describe(cases: Mapping[str, CaseFiles], recipe: Recipe) -> JointDataset:
     if all(entry.case.painted and entry.origin.role == "lesion" for entry in cases.values() if entry.origin.tasks):
         raise InputError("Masks of lesions need brains to be painted into. Add a --source with labels of tissue.")
     unions = {class_named(name): members for name, members in recipe.regions.items()}
-    nesting = Nesting.of(recipe.grouping, unions, [origin.tasks for origin in origins.values()])
+    nesting = nesting_of(recipe.grouping, unions, [origin.tasks for origin in origins.values()])
     meanings = nesting.resolve(taught)
     tasks: dict[str, Task] = {part: taught.get(part, taught[name]) for name in taught for part in meanings[name]}
     # A test case may have coarser labels than training has, but no finer ones.
@@ -165,7 +165,7 @@ def describe(cases: Mapping[str, CaseFiles], recipe: Recipe) -> JointDataset:
 
 
 def _contradictions(
-    records: Mapping[str, Case], origins: Mapping[str, Origin], recipe: Recipe, classes: list[str]
+    records: Mapping[str, TrainingCase], origins: Mapping[str, Origin], recipe: Recipe, classes: list[str]
 ) -> Iterator[str]:
     training = {name for name, case in records.items() if not case.test}
     for subject in shared_subjects(records, training, set(records) - training):

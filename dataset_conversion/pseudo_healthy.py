@@ -10,7 +10,7 @@ import numpy as np
 from dataset_conversion.raw import RawDataset
 from dataset_conversion.tissue_labellers import FileLabeller, Labeller
 from nnunet_joint.brain.pseudo_healthy.removal import PseudoHealthy, Unsuitable, remove_lesions
-from nnunet_joint.dataset.description import FILE_ENDING, Case, Source
+from nnunet_joint.dataset.description import FILE_ENDING, Source, TrainingCase
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.io.nifti import write_image
@@ -80,7 +80,7 @@ def add_scans(raw: RawDataset, labeller: Labeller, fill_limit_ml: float) -> Iter
             lesion,
             original=scan.images[0],
         )
-        case = Case(SOURCE, cases[patient].subject, derived_from=patient, model_labelled=labeller.description)
+        case = TrainingCase(SOURCE, cases[patient].subject, derived_from=patient, model_labelled=labeller.description)
         raw.add(name, case, source, result.scan, labels)
         yield Outcome(patient, "added", result.method)
 

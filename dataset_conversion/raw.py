@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nnunet_joint.brain.preparation.masking import read_scan
-from nnunet_joint.dataset.description import FILE_ENDING, Case, Role, Source, parse_dataset
+from nnunet_joint.dataset.description import FILE_ENDING, Role, Source, TrainingCase, parse_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.io.label_maps import read_labels_onto
@@ -59,7 +59,7 @@ class RawDataset:
         scan = read_scan({channel: self.folder / path for channel, path in enumerate(images)})
         return scan, read_labels_onto(self.folder / labels, scan.grid)
 
-    def add(self, name: str, case: Case, source: Source, scan: Scan, labels: np.ndarray) -> None:
+    def add(self, name: str, case: TrainingCase, source: Source, scan: Scan, labels: np.ndarray) -> None:
         """Add or replace a training case, in a folder named as its source.
 
         The files count only once `dataset.json` lists them, under nnU-Net's key `dataset`. So one rename adds a case,

@@ -79,7 +79,7 @@ def check_case(entry: CaseFiles, channels: Sequence[str]) -> Findings:
         findings.digest = None if entry.case.painted and origin.role == "lesion" else _digest(scan)
         if labels and "register" not in entry.steps:
             aligned = labels_onto(labels, scan.grid)
-            inside = scan.brain[aligned != 0]
+            inside = scan.mask[aligned != 0]
             if inside.size and inside.mean() < 0.5:
                 raise InputError(
                     f"{labels.path} has {1 - inside.mean():.0%} of its labels outside the brain of "
@@ -111,7 +111,7 @@ def read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Harmonised, np.n
     if result.moved:
         labels = result.moved_like(_drawn_on(labels, images, origin, channels), labels)
     aligned = labels_onto(labels, result.scan.grid)
-    return result, aligned * result.scan.brain if result.stripped else aligned
+    return result, aligned * result.scan.mask if result.stripped else aligned
 
 
 def _guide(given: Volume, labels: Volume, origin: Origin) -> Volume:
@@ -190,7 +190,7 @@ def _digest(scan: Scan) -> str:
 
 def _sides(labels: Volume, scan: Scan, classes: Sequence[str]) -> dict[str, int]:
     sparse = labels.voxels[::2, ::2, ::2]
-    middle = scan.grid.positions(scan.brain[::2, ::2, ::2], step=2)[:, 0].mean()
+    middle = scan.grid.positions(scan.mask[::2, ::2, ::2], step=2)[:, 0].mean()
     on_right = labels.grid.positions(sparse != 0, step=2)[:, 0] > middle
     total, right = (np.bincount(sparse[sparse != 0], weights, len(classes) + 1)[1:] for weights in (None, on_right))
     return {

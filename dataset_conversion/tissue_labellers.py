@@ -11,10 +11,9 @@ import numpy as np
 from dataset_conversion.raw import RawDataset
 from nnunet_joint import starter
 from nnunet_joint.brain.classes import FREESURFER_GROUPINGS
-from nnunet_joint.brain.groupings import regrouped
+from nnunet_joint.brain.groupings import nesting_of, regrouped
 from nnunet_joint.brain.pseudo_healthy.atlases import Atlas, label_by_atlases
 from nnunet_joint.brain.pseudo_healthy.removal import Unsuitable
-from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.geometry.grid import resample
 from nnunet_joint.geometry.scan import Scan
@@ -70,7 +69,7 @@ class StarterLabeller:
         dataset, model = raw.dataset, ModelFolder.at(starter.MODEL, None, "checkpoint_final.pth")
         grouping = dataset.joint.grouping if dataset.joint.grouping == "himmetoglu" else None
         self.classes = regrouped(model.dataset, grouping, "The starter model")
-        own, nesting = self.classes.dataset, Nesting.of(dataset.joint.grouping, dataset.joint.regions)
+        own, nesting = self.classes.dataset, nesting_of(dataset.joint.grouping, dataset.joint.regions)
         self.channels, self.table = dataset.channels, [0] * (len(own.joint.classes) + 1)
         tissues = [name for name in dataset.class_names if dataset.joint.classes[name] == "tissue"]
         wholes = {name: nesting.within([name.removeprefix("other_")], own.class_names) for name in tissues}
@@ -136,9 +135,9 @@ class FileLabeller:
         labels = np.zeros(given.shape, np.min_scalar_type(len(self.labels)))
         for tissue, values in self.values.items():
             labels[np.isin(given, values)] = self.labels[tissue]
-        aligned = resample(labels, grid, scan.grid, labels=True) * scan.brain
-        outside = 1 - resample(scan.brain, scan.grid, grid, labels=True)[labels > 0].mean()
-        covered = np.count_nonzero(aligned) / np.count_nonzero(scan.brain)
+        aligned = resample(labels, grid, scan.grid, labels=True) * scan.mask
+        outside = 1 - resample(scan.mask, scan.grid, grid, labels=True)[labels > 0].mean()
+        covered = np.count_nonzero(aligned) / np.count_nonzero(scan.mask)
         if outside > _MOST_OUTSIDE or covered < _LEAST_COVERED:
             raise InputError(
                 f"{path} is on another grid than {name}: by its header, {outside:.0%} of it lies outside the brain, "

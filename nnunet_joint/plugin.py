@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 READER = "JointIO"
 PREPROCESSOR = "JointPreprocessor"
 
+DEFAULT_DOMAIN = "brain"
+"""The package whose `domain.DOMAIN` serves a dataset that names none."""
+
 TRAINERS = {
     "nnUNetTrainerJSTABL": "jstabl",
     "nnUNetTrainerJSTABL_Augm": "augm",

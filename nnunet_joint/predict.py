@@ -22,7 +22,7 @@ from nnunet_joint.domain.findings import LEAST_ML, Flag, Lesion
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.intake.assignments import requiring, take_in
-from nnunet_joint.intake.cases import RUN_FILE, Case, Intake, Whose, check_name
+from nnunet_joint.intake.cases import RUN_FILE, Intake, Visit, VisitIdentity, check_name
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.results.folder import Results
 from nnunet_joint.results.one_case import Extras, prepare
@@ -102,7 +102,7 @@ class Segmenter:
             inputs[modality] = Input.at(Path(path), modality)
         if not inputs:
             raise InputError(f"{name} has no scan. Give any of {', '.join(self.modalities)}.")
-        case = Case(name, inputs, whose=Whose(subject, visit))
+        case = Visit(name, inputs, identity=VisitIdentity(subject, visit))
         if self._model.needs_first and (fault := requiring(case, self.modalities[0]).fault):
             raise InputError(fault)
         with self._predicting([case], [case], Path(output), extras, None) as (_, predict):
@@ -135,7 +135,7 @@ class Segmenter:
     def _run(
         self,
         intake: Intake,
-        part: Sequence[Case],
+        part: Sequence[Visit],
         output: Path,
         extras: Extras,
         tell: Callable[[Record, bool], None],
@@ -154,8 +154,8 @@ class Segmenter:
 
     @contextmanager
     def _predicting(
-        self, cases: Sequence[Case], part: Sequence[Case], output: Path, extras: Extras, found_in: Path | None
-    ) -> Iterator[tuple[Results, Callable[[Case], tuple[Record, bool]]]]:
+        self, cases: Sequence[Visit], part: Sequence[Visit], output: Path, extras: Extras, found_in: Path | None
+    ) -> Iterator[tuple[Results, Callable[[Visit], tuple[Record, bool]]]]:
         """The folder, and what gives the record of each case of the `part` in turn, and whether it is new."""
         for each in (each for case in cases for each in case.scans):
             if output.resolve() in each.first_file.resolve().parents:
@@ -174,7 +174,7 @@ class Segmenter:
             results = self._results(output)
             results.open()
 
-            def predict(case: Case) -> tuple[Record, bool]:
+            def predict(case: Visit) -> tuple[Record, bool]:
                 if record := results.finished(case, extras):
                     prepared.skip(case)
                     return record, False

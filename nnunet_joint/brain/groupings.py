@@ -1,11 +1,11 @@
 """How a brain's structures form tissues."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-from nnunet_joint.brain.classes import FREESURFER, FREESURFER_GROUPINGS, OUTER_FLUID
+from nnunet_joint.brain.classes import FREESURFER, FREESURFER_GROUPINGS, OUTER_FLUID, REGIONS
 from nnunet_joint.dataset.description import Grouping, JointDataset, Task
-from nnunet_joint.dataset.nesting import _OTHER, Classes, Nesting
+from nnunet_joint.dataset.nesting import REST_OF, Classes, Nesting
 from nnunet_joint.errors import InputError, suggestion
 
 _STRUCTURES = FREESURFER_GROUPINGS["structures"]
@@ -16,6 +16,14 @@ TISSUE_PARTS: Mapping[str, tuple[str, ...]] = {
     },
     **{name[5:]: (name, f"right_{name[5:]}") for name in _STRUCTURES if name.startswith("left_")},
 }
+
+
+def nesting_of(
+    grouping: Grouping, regions: Mapping[str, Collection[str]], sources: Iterable[Collection[str]] = ()
+) -> Nesting:
+    """What the standard names and a dataset's own `regions` are made of. `sources` are the names that each labels."""
+    tissues = {} if grouping == "himmetoglu" else TISSUE_PARTS
+    return Nesting.of({**tissues, **REGIONS, **regions}, sources)
 
 
 def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> Classes:
@@ -38,7 +46,7 @@ def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> C
     for name in dataset.class_names:
         if name == OUTER_FLUID and grouping != "structures":
             continue
-        if (own := values.get(name.removeprefix(_OTHER))) is None:
+        if (own := values.get(name.removeprefix(REST_OF))) is None:
             names[name] = name
         elif len(groups := [group for group, theirs in wanted.items() if own.intersection(theirs)]) > 1:
             raise InputError(
@@ -83,7 +91,7 @@ def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> C
 
 def overview_of(dataset: JointDataset) -> dict[str, tuple[str, ...]]:
     """The measures for a first look, with their classes: six tissues in place of their structures."""
-    nesting = Nesting.of(dataset.joint.grouping, {})
+    nesting = nesting_of(dataset.joint.grouping, {})
     tissues = {name: tuple(own) for name in FREESURFER if (own := nesting.within([name], dataset.class_names))}
     covered = {member for members in tissues.values() for member in members}
     return tissues | {name: members for name, members in dataset.measures.items() if not covered.issuperset(members)}

@@ -20,7 +20,7 @@ def label_by_intensity(scan: Scan, priors: np.ndarray) -> np.ndarray:
     Registration alone cannot follow the folds of the cortex. This is the expectation-maximisation of Van Leemput et
     al. 1999, on the logarithms of all modalities. A class has two Gaussians, as the cerebellum has two tissues.
     """
-    brain, spacing_mm = scan.brain, scan.grid.spacing_mm.tolist()
+    brain, spacing_mm = scan.mask, scan.grid.spacing_mm.tolist()
     prior = np.stack([blur(each, spacing_mm, _PRIOR_BLUR_MM)[brain] for each in priors]) + 1e-4
     signals = np.stack([image[brain] / np.abs(image[brain]).mean() for image in scan.images.values()])
     observed = np.log(signals.clip(min=0.1))

@@ -67,6 +67,8 @@ def _recipe(arguments: argparse.Namespace) -> "Recipe":
 
 
 def _print_plan(plan: "Plan") -> None:
+    from nnunet_joint.domain.registry import domain_of
+
     dataset = plan.dataset
     rows = [["source", "role", "subjects", "training", "test", *dataset.channels]]
     for name, source in dataset.joint.sources.items():
@@ -80,7 +82,7 @@ def _print_plan(plan: "Plan") -> None:
         absent = f"; has no {', '.join(source.absent)}" if source.absent else ""
         print(f"{name} annotates {', '.join(dataset.levels_of(source)) or 'nothing'}{absent}")
     print("channels: " + ", ".join(f"_{index:04d} {name}" for index, name in enumerate(dataset.channels)))
-    if not dataset.mirrored:
+    if not domain_of(dataset).mirrored(dataset):
         print("Training will not mirror scans, as a class of one side has no twin. Name them left_X and right_X.")
 
 

@@ -13,7 +13,7 @@ from nnunet_joint.cli.console import command, count, printable
 from nnunet_joint.errors import InputError
 
 if TYPE_CHECKING:
-    from nnunet_joint.intake.cases import Case, Intake
+    from nnunet_joint.intake.cases import Intake, Visit
     from nnunet_joint.results.records import Record
 
 _MOST_NAMED = 10
@@ -98,12 +98,14 @@ def main() -> None:
     _finish({record.case: record.error for record in records}, "are done", lacking)
 
 
-def _show(cases: Sequence["Case"], intake: "Intake") -> None:
+def _show(cases: Sequence["Visit"], intake: "Intake") -> None:
     def short(path: Path) -> Path:
         return path.relative_to(intake.folder) if path.is_relative_to(intake.folder) else path
 
     for case in cases:
-        print(printable(case.name + (f" ({case.whose.subject}, {case.whose.visit})" if case.whose.visit else "")))
+        print(
+            printable(case.name + (f" ({case.identity.subject}, {case.identity.visit})" if case.identity.visit else ""))
+        )
         for each, modality, why in case.choices:
             files = f" (DICOM, {len(each.files)} file{'s' * (len(each.files) > 1)})" if each.series else ""
             print(printable(f"  {modality or 'not used':9} {short(each.path)}{files}"))

@@ -1,6 +1,5 @@
 """What `dataset.json` says about a joint dataset. documentation/dataset-format.md specifies the file."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -22,9 +21,6 @@ Role = Literal["tissue", "lesion", "unlabelled"]
 Step = Literal["strip", "register", "n4"]
 Grouping = Literal["standard", "himmetoglu", "structures"]
 
-_SIDE = re.compile(r"(?<![a-z])(left|right|[lr]h?(?![a-z]))", re.IGNORECASE)
-_OTHER_SIDE = {"left": "right", "right": "left", "l": "r", "r": "l", "lh": "rh", "rh": "lh"}
-
 
 @dataclass(frozen=True)
 class Source:
@@ -44,7 +40,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Case:
+class TrainingCase:
     """A pseudo-healthy scan is `derived_from` a patient's. `model_labelled` names the program that made its labels.
 
     A `painted` case has labels and no scan. Its first channel only guides the painting.
@@ -64,7 +60,7 @@ class JointBlock:
 
     classes: Mapping[str, Task]
     sources: Mapping[str, Source]
-    cases: Mapping[str, Case]
+    cases: Mapping[str, TrainingCase]
     regions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     grouping: Grouping = "standard"
     one_sided: tuple[str, ...] = ()
@@ -89,33 +85,6 @@ class JointDataset:
         return self.labels.get("ignore")
 
     @property
-    def one_sided(self) -> tuple[str, ...]:
-        """The classes that a mirror image would mislabel: those that are listed so, or whose name gives a side."""
-        return tuple(name for name in self.joint.classes if name in self.joint.one_sided or _SIDE.search(name))
-
-    @cached_property
-    def mirrored(self) -> tuple[int, ...] | None:
-        """Each label's value in a mirror image. None if a class of one side has no counterpart, which forbids it."""
-        values = {name.casefold(): value for name, value in self.labels.items()}
-        table = list(range(len(self.joint.classes) + 1))
-        for name in self.one_sided:
-            other = values.get(_on_other_side(name))
-            if other is None or other == self.labels[name]:
-                return None
-            table[self.labels[name]] = other
-        return tuple(table)
-
-    @cached_property
-    def pairs(self) -> dict[str, tuple[str, str]]:
-        """The left and the right class, by their name without its side."""
-        names, pairs = {name.casefold(): name for name in self.class_names}, {}
-        for key, name in names.items():
-            other = names.get(_on_other_side(name))
-            if other and (side := _SIDE.search(key)) and side[0].startswith("l"):
-                pairs[re.sub(r"[-_ ]{2,}", "_", _SIDE.sub("", name)).strip("-_ ") or name] = (name, other)
-        return pairs
-
-    @property
     def class_names(self) -> list[str]:
         """Of the labels from 1 on."""
         return sorted(self.joint.classes, key=self.labels.__getitem__)
@@ -128,27 +97,6 @@ class JointDataset:
     def volumes_ml(self, counts: Sequence[int], voxel_ml: float) -> dict[str, float]:
         """Of each of the `measures`, from the number of voxels of each label."""
         return {name: sum(counts[self.labels[each]] for each in own) * voxel_ml for name, own in self.measures.items()}
-
-    @property
-    def has_skull(self) -> bool:
-        return all(source.skull for source in self._patients)
-
-    @property
-    def is_debiased(self) -> bool:
-        return all(source.n4 for source in self._patients)
-
-    @property
-    def steps(self) -> list[Step]:
-        """What makes a new scan like its patients'."""
-        wanted: Mapping[Step, bool] = {"strip": not self.has_skull, "register": True, "n4": self.is_debiased}
-        return [step for step, is_wanted in wanted.items() if is_wanted]
-
-    @property
-    def _patients(self) -> list[Source]:
-        """The sources that a new scan should be like."""
-        sources = list(self.joint.sources.values())
-        scanned = [source for source in sources if source.modalities]
-        return [source for source in scanned if source.role == "lesion"] or scanned or sources
 
     def labels_of(self, task: Task) -> tuple[int, ...]:
         return tuple(sorted(self.labels[name] for name, kind in self.joint.classes.items() if kind == task))
@@ -290,8 +238,3 @@ def _contradictions(dataset: JointDataset) -> list[str]:
                 "Give both the same subject and test, or remove the derived case."
             )
     return faults
-
-
-def _on_other_side(name: str) -> str:
-    """In lower case."""
-    return _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name.casefold())

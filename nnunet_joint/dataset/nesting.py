@@ -4,12 +4,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-from nnunet_joint.brain.classes import REGIONS
-from nnunet_joint.brain.groupings import TISSUE_PARTS
-from nnunet_joint.dataset.description import Grouping, JointDataset
+from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
 
-_OTHER = "other_"
+REST_OF = "other_"
 
 
 @dataclass(frozen=True)
@@ -19,11 +17,9 @@ class Nesting:
     parts: Mapping[str, Collection[str]]
 
     @classmethod
-    def of(
-        cls, grouping: Grouping, regions: Mapping[str, Collection[str]], sources: Iterable[Collection[str]] = ()
-    ) -> "Nesting":
+    def of(cls, parts: Mapping[str, Collection[str]], sources: Iterable[Collection[str]] = ()) -> "Nesting":
         """Where one source labels a name beside a part of it, the name means the rest, and is a class like any."""
-        known = cls({**({} if grouping == "himmetoglu" else TISSUE_PARTS), **REGIONS, **regions})
+        known = cls(parts)
         plain = {a for names in sources for a in names for b in names if known.atoms(b) < known.atoms(a)}
         return cls({name: parts for name, parts in known.parts.items() if name not in plain})
 
@@ -40,8 +36,8 @@ class Nesting:
 
     def _rest_of(self, name: str, atoms: frozenset[str]) -> bool:
         return (
-            name.startswith(_OTHER)
-            and (whole := name.removeprefix(_OTHER)) in self.parts
+            name.startswith(REST_OF)
+            and (whole := name.removeprefix(REST_OF)) in self.parts
             and self.atoms(whole) <= atoms
         )
 
@@ -64,7 +60,7 @@ class Nesting:
             if rest == atoms[name]:
                 classes[name] = rest
             elif rest:
-                classes[min(rest) if len(rest) == 1 else _OTHER + name] = rest
+                classes[min(rest) if len(rest) == 1 else REST_OF + name] = rest
         return {name: tuple(each for each, own in classes.items() if own <= whole) for name, whole in atoms.items()}
 
 

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterable, Mapping, Sequence
 
-from nnunet_joint.dataset.description import Case, JointDataset
+from nnunet_joint.dataset.description import JointDataset, TrainingCase
 
 FOLDS = 5
 
@@ -47,5 +47,5 @@ def complete_split(
     return trained + further, validated
 
 
-def shared_subjects(cases: Mapping[str, Case], one_side: Iterable[str], other_side: Iterable[str]) -> list[str]:
+def shared_subjects(cases: Mapping[str, TrainingCase], one_side: Iterable[str], other_side: Iterable[str]) -> list[str]:
     return sorted({cases[name].subject for name in one_side} & {cases[name].subject for name in other_side})

@@ -45,8 +45,8 @@ class Preparation:
         if tilt_degrees(grid, np.eye(3)) < 1:  # Only the header was wrong.
             return replace(scan, grid=grid)
         spacing_mm = max(_FINEST_MM, float(grid.spacing_mm.min()))
-        upright = grid.around(scan.brain, spacing_mm, 4 * spacing_mm)
-        cover = resample(scan.brain.astype(np.float32), grid, upright)
+        upright = grid.around(scan.mask, spacing_mm, 4 * spacing_mm)
+        cover = resample(scan.mask.astype(np.float32), grid, upright)
         brain = cover >= 0.5
         images = {
             c: resample(image, grid, upright, cubic=True) * brain / cover.clip(0.5) for c, image in scan.images.items()

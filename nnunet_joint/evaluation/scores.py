@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nnunet_joint.dataset.description import JointDataset, read_dataset
-from nnunet_joint.dataset.nesting import Nesting
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.metrics import dice, lesion_f1, mean, surface_distances
 from nnunet_joint.io.formats import read_labels
@@ -130,7 +130,8 @@ def _score_case(
     prediction = read_labels_onto(prediction_file, grid, str(reference_file))
     levels, shown_as = dataset.levels_of(source), dataset.shown_as(source.sets)
     allowed = [0, *filter(None, [dataset.ignore_label]), *{shown_as[dataset.labels[name]] for name in source.annotates}]
-    nesting = Nesting.of(model.joint.grouping, {**model.joint.regions, **dataset.joint.regions}, [model.class_names])
+    regions = {**model.joint.regions, **dataset.joint.regions}
+    nesting = domain_of(model).nesting(model.joint.grouping, regions, [model.class_names])
     for path, labels, known in (
         (reference_file, reference, allowed),
         (prediction_file, prediction, model.labels.values()),

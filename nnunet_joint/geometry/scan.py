@@ -17,10 +17,10 @@ _EQUALLY_THIN = 1.25
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Images by channel on one grid, all 0 outside `brain`. An absent channel has no entry, and the `lead` is first."""
+    """Images by channel on one grid, all 0 outside `mask`. An absent channel has no entry, and the `lead` is first."""
 
     images: dict[int, np.ndarray]
-    brain: np.ndarray
+    mask: np.ndarray
     grid: Grid
 
     @property
@@ -31,7 +31,7 @@ class Scan:
     @cached_property
     def canonical_box(self) -> tuple[slice, ...]:
         """Around the brain."""
-        return bounding_box(self.grid.to_canonical(self.brain))
+        return bounding_box(self.grid.to_canonical(self.mask))
 
     @property
     def box_grid(self) -> Grid:

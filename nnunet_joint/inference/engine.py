@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from nnunet_joint.backends import prepare_for
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference.model_folder import ModelFolder
@@ -43,7 +44,9 @@ class Engine:
         size = tuple(model.configuration.patch_size)
         on_cpu, is_large = self.device.type == "cpu", math.prod(size) > _LARGE_TILE
         in_turn, side_by_side = fast or (on_cpu and is_large), on_cpu and math.prod(size) <= _SMALL_TILE
-        self.tiling = Tiling(size, model.mirror_axes, in_turn, fast, side_by_side, folder.dataset.mirrored)
+        self.tiling = Tiling(
+            size, model.mirror_axes, in_turn, fast, side_by_side, domain_of(folder.dataset).mirrored(folder.dataset)
+        )
 
     @property
     def settings(self) -> Settings:

@@ -78,5 +78,5 @@ class Prediction:
         grid = self.scan.grid
         whole = np.empty(grid.shape, boxed.dtype, order="F")
         grid.to_canonical(whole)[self.scan.canonical_box] = boxed
-        whole[~self.scan.brain] = outside
+        whole[~self.scan.mask] = outside
         return whole

@@ -10,7 +10,7 @@ from pathlib import Path
 from nnunet_joint.brain.names import modality_named
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.geometry.scan import needs_first
-from nnunet_joint.intake.cases import Case, Intake, Whose, check_name
+from nnunet_joint.intake.cases import Intake, Visit, VisitIdentity, check_name
 from nnunet_joint.intake.discovery import find_cases
 from nnunet_joint.intake.identity import with_years_first
 from nnunet_joint.io.formats import without_ending
@@ -37,7 +37,7 @@ def take_in(folder: Path, table: Path | None, channels: Sequence[str], *, with_f
     return replace(intake, cases=[requiring(case, channels[0]) for case in intake.cases]) if with_first else intake
 
 
-def requiring(case: Case, modality: str) -> Case:
+def requiring(case: Visit, modality: str) -> Visit:
     if case.fault or modality in case.inputs:
         return case
     path = next(iter(case.inputs.values())).path
@@ -47,14 +47,14 @@ def requiring(case: Case, modality: str) -> Case:
 def write_assignment(path: Path, intake: Intake, channels: Sequence[str]) -> Path | None:
     """Returns where it has moved another table that was at `path`, which a user may have edited."""
 
-    def cell(case: Case, modality: str) -> str:
+    def cell(case: Visit, modality: str) -> str:
         if modality in case.inputs:
             return Path(os.path.relpath(case.inputs[modality].path, intake.folder)).as_posix()
         # A row without scans would skip its case.
         return _UNDECIDED * (modality in case.undecided or (modality == channels[0] and not case.inputs))
 
     rows = [
-        [case.name, *(cell(case, each) for each in channels), case.whose.subject, case.whose.visit, case.fault]
+        [case.name, *(cell(case, each) for each in channels), case.identity.subject, case.identity.visit, case.fault]
         for case in intake.cases
     ]
     rows += [[name, *[""] * (len(channels) + 2), "Skipped."] for name in intake.skipped]
@@ -81,8 +81,8 @@ def _assigned(intake: Intake, table: Path, channels: Sequence[str]) -> Intake:
     known: dict[Path, list[Input]] = {}
     for each in (each for case in intake.cases for each in case.scans):
         known.setdefault(each.path, []).append(each)
-    owners: dict[object, Whose] = {each.identity: case.whose for case in intake.cases for each in case.scans}
-    given: dict[str, Case | None] = {}
+    owners: dict[object, VisitIdentity] = {each.identity: case.identity for case in intake.cases for each in case.scans}
+    given: dict[str, Visit | None] = {}
     for row in table_rows:
         name = row.cells.get("case", "")
         check_name(name, row.where)
@@ -140,23 +140,25 @@ def _rows(table: Path, channels: Sequence[str]) -> list[Row]:
     return named
 
 
-def _with_visit(case: Case, row: Row, orders: Mapping[str, str], owners: Mapping[object, Whose]) -> Case:
+def _with_visit(case: Visit, row: Row, orders: Mapping[str, str], owners: Mapping[object, VisitIdentity]) -> Visit:
     """A visit that the row gives outranks the headers' time, unless a dry run wrote it."""
-    subject, visit, whose = row.cells.get("subject"), row.cells.get("visit"), case.whose
-    if whose == Whose() and case.inputs:
+    subject, visit, whose = row.cells.get("subject"), row.cells.get("visit"), case.identity
+    if whose == VisitIdentity() and case.inputs:
         whose = owners.get(next(iter(case.inputs.values())).identity, whose)
     if subject is None or (subject, visit) == (whose.subject, whose.visit):
-        return replace(case, whose=whose)
-    whose = Whose(subject, visit, order=orders.get(visit)) if visit else replace(whose, subject=subject, visit=None)
-    return replace(case, whose=whose)
+        return replace(case, identity=whose)
+    whose = (
+        VisitIdentity(subject, visit, order=orders.get(visit)) if visit else replace(whose, subject=subject, visit=None)
+    )
+    return replace(case, identity=whose)
 
 
 def _case(
     name: str, row: Row, bases: Sequence[Path], known: Mapping[Path, Sequence[Input]], channels: Sequence[str]
-) -> Case:
+) -> Visit:
     if undecided := [channel for channel in channels if row.cells.get(channel) == _UNDECIDED]:
         fault = f"{row.where} leaves the {undecided[0]} undecided. Put a scan in place of the {_UNDECIDED}, or nothing."
-        return Case(name, {}, fault, undecided=undecided)
+        return Visit(name, {}, fault, undecided=undecided)
     inputs = {}
     for modality in (channel for channel in channels if channel in row.cells):
         try:
@@ -165,13 +167,13 @@ def _case(
             # Looking a series up again would read the headers of its whole folder.
             inputs[modality] = known[path][0] if len(known.get(path, ())) == 1 else Input.at(path, modality)
         except InputError as error:
-            return Case(name, {}, f"{row.where}: {error}")
+            return Visit(name, {}, f"{row.where}: {error}")
     if len({each.identity for each in inputs.values()}) < len(inputs):
-        return Case(name, {}, f"{row.where} gives one scan as two modalities. Leave a missing one empty.")
-    return Case(name, inputs)
+        return Visit(name, {}, f"{row.where} gives one scan as two modalities. Leave a missing one empty.")
+    return Visit(name, inputs)
 
 
-def _with_reasons(case: Case, found: Case | None) -> Case:
+def _with_reasons(case: Visit, found: Visit | None) -> Visit:
     """Where a row agrees with our own choice, the reason and the doubt still hold."""
     if found is None:
         return case

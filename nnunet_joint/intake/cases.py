@@ -16,7 +16,7 @@ _LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
-class Whose:
+class VisitIdentity:
     """`subject` and `visit` come from names or a table. `person` and `minute` come from headers, and stay secret.
 
     `order` sorts the visit in place of its name.
@@ -30,7 +30,7 @@ class Whose:
 
 
 @dataclass(frozen=True)
-class Case:
+class Visit:
     """
     Attributes:
         fault: Why it cannot be predicted.
@@ -47,7 +47,7 @@ class Case:
     unused: Sequence[tuple[Input, str]] = ()
     undecided: Sequence[str] = ()
     doubts: Sequence[str] = ()
-    whose: Whose = Whose()
+    identity: VisitIdentity = VisitIdentity()
 
     @property
     def scans(self) -> list[Input]:
@@ -76,7 +76,7 @@ class Intake:
     """
 
     folder: Path
-    cases: Sequence[Case]
+    cases: Sequence[Visit]
     unread: Mapping[Path, str]
     skipped: Sequence[str] = ()
 

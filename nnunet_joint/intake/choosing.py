@@ -8,9 +8,9 @@ import numpy as np
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
-from nnunet_joint.intake.cases import OVERRIDE, Case
+from nnunet_joint.intake.cases import OVERRIDE, Visit
 from nnunet_joint.intake.contrasts import UNKNOWN
-from nnunet_joint.intake.found import Found
+from nnunet_joint.intake.found import FoundScan
 
 # A stack of slices this deep holds a brain from its base to its top.
 _WHOLE_MM = 130.0
@@ -20,7 +20,7 @@ _WHOLE_MM = 130.0
 class _Candidate:
     """`modality` is None for a T1 that may or may not have the agent. `basis` says how a T1 got its modality."""
 
-    found: Found
+    found: FoundScan
     modality: str | None
     basis: str = ""
 
@@ -70,7 +70,7 @@ _RULES = (
 )
 
 
-def choose(name: str, scans: Sequence[Found], channels: Sequence[str]) -> Case:
+def choose(name: str, scans: Sequence[FoundScan], channels: Sequence[str]) -> Visit:
     """The result does not depend on the order of the scans."""
     scans = sorted(scans, key=lambda found: (found.input.first_file.as_posix().casefold(), found.echo))
     usable = [found for found in scans if found.kind.weighting]
@@ -101,10 +101,10 @@ def choose(name: str, scans: Sequence[Found], channels: Sequence[str]) -> Case:
         faults.append(_without_any(scans, left, channels))
     unused = [(found.input, left[found]) for found in scans if found in left]
     undecided = [modality for modality in undecided if modality not in inputs]
-    return Case(name, inputs, next(iter(faults), None), reasons, unused, undecided, doubts)
+    return Visit(name, inputs, next(iter(faults), None), reasons, unused, undecided, doubts)
 
 
-def _without_any(scans: Sequence[Found], left: dict[Found, str], channels: Sequence[str]) -> str:
+def _without_any(scans: Sequence[FoundScan], left: dict[FoundScan, str], channels: Sequence[str]) -> str:
     first, wanted = next((found for found in scans if found.kind.weighting), scans[0]), " or ".join(channels)
     if len(scans) == 1 and left[first] != UNKNOWN:
         return f"{first.input.path} has no {wanted} beside it, and is not used: {left[first]}. Add one, {OVERRIDE}."
@@ -145,7 +145,7 @@ def _last_resorts(rivals: Sequence[_Candidate]) -> Iterator[_Rule]:
         yield _Rule("DICOM", "is a converted copy", lambda each: each.found.input.series is not None)
 
 
-def _moments(scans: Sequence[Found]) -> dict[Found, int]:
+def _moments(scans: Sequence[FoundScan]) -> dict[FoundScan, int]:
     """Each scan's rank in time, by whichever of clock, series number and run all of them state. Empty if none."""
     has_clock = len({len(found.clock) for found in scans}) == 1
     stated = [[int(found.clock) if has_clock and found.clock else None, found.number, found.run] for found in scans]
@@ -155,13 +155,13 @@ def _moments(scans: Sequence[Found]) -> dict[Found, int]:
     return dict(zip(scans, map(ranks.__getitem__, keys), strict=False))
 
 
-def _follows(scan: Found, other: Found) -> bool:
+def _follows(scan: FoundScan, other: FoundScan) -> bool:
     """Runs of two acquisitions are counted apart, so they say nothing here."""
     moments = _moments([replace(scan, run=None), replace(other, run=None)])
     return list(moments.values()) == [1, 0]
 
 
-def _with_and_without_agent(t1s: Sequence[Found], scans: Sequence[Found]) -> tuple[list[_Candidate], list[str]]:
+def _with_and_without_agent(t1s: Sequence[FoundScan], scans: Sequence[FoundScan]) -> tuple[list[_Candidate], list[str]]:
     """The T1-weighted scans as T1 or T1c, and a doubt if the T1 has to be one that may be enhanced."""
     named = [found for found in t1s if found.kind.agent == "named"]
     proofs = [found for found in scans if found.kind.proves_agent and found.kind.weighting]
@@ -170,7 +170,7 @@ def _with_and_without_agent(t1s: Sequence[Found], scans: Sequence[Found]) -> tup
         others = (found for found in scans if found.kind.proves_agent and not found.kind.weighting)
         proofs += [proof for proof in others if any(_follows(proof, found) for found in t1s)]
 
-    def read(found: Found) -> _Candidate:
+    def read(found: FoundScan) -> _Candidate:
         agent = found.kind.agent
         if agent in ("named", "stated"):
             return _Candidate(found, "T1c", "its header states a contrast agent" * (agent == "stated"))

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
-from nnunet_joint.intake.cases import OVERRIDE, RUN_FILE, Case, Intake, Whose, check_name
+from nnunet_joint.intake.cases import OVERRIDE, RUN_FILE, Intake, Visit, VisitIdentity, check_name
 from nnunet_joint.intake.choosing import choose
 from nnunet_joint.intake.contrasts import Kind
-from nnunet_joint.intake.found import Found, Place, place_of
+from nnunet_joint.intake.found import FoundScan, Place, place_of
 from nnunet_joint.intake.identity import named as subject_and_visit
 from nnunet_joint.intake.images import ImageFinder
 from nnunet_joint.intake.sidecars import Sidecars
@@ -25,7 +25,7 @@ from nnunet_joint.support import archives
 from nnunet_joint.support.folders import Listing, list_files
 from nnunet_joint.support.names import folded
 
-_Groups = dict[tuple[Place, str], list[Found]]
+_Groups = dict[tuple[Place, str], list[FoundScan]]
 
 
 def find_cases(folder: Path, channels: Sequence[str]) -> Intake:
@@ -42,10 +42,12 @@ def find_cases(folder: Path, channels: Sequence[str]) -> Intake:
         *find_visits(folder, survey, channels),
     ]
     for path, error in listing.refused.items():
-        scans.append(Found(Input(path), Kind(None), place_of(path.relative_to(folder).parts, channels)).failing(error))
+        scans.append(
+            FoundScan(Input(path), Kind(None), place_of(path.relative_to(folder).parts, channels)).failing(error)
+        )
     groups = _by_visit(_by_label(_with_owners(scans)))
     labels = Counter(label for _, label in groups)
-    named: dict[str, list[tuple[str, list[Found]]]] = {}
+    named: dict[str, list[tuple[str, list[FoundScan]]]] = {}
     for (place, label), group in groups.items():
         own = min((found.label for found in group if folded(found.label) == label), default="")
         parts = (
@@ -71,7 +73,7 @@ def _listing(folder: Path) -> Listing:
     return replace(listing, files=[path for path in listing.files if results.isdisjoint(path.parents)])
 
 
-def _with_owners(scans: Sequence[Found]) -> Iterator[Found]:
+def _with_owners(scans: Sequence[FoundScan]) -> Iterator[FoundScan]:
     """Give each scan that we cannot use to the case that it lies with. If there is none, it is a case with no T1."""
     labels: dict[Place, dict[str, str]] = {}
     for found in scans:
@@ -87,7 +89,7 @@ def _with_owners(scans: Sequence[Found]) -> Iterator[Found]:
         yield found
 
 
-def _by_label(scans: Iterable[Found]) -> _Groups:
+def _by_label(scans: Iterable[FoundScan]) -> _Groups:
     groups: _Groups = {}
     for found in scans:
         groups.setdefault((found.place, folded(found.label)), []).append(found)
@@ -115,7 +117,7 @@ def _by_visit(groups: _Groups) -> _Groups:
     return result
 
 
-def _case(namesakes: Sequence[tuple[str, Sequence[Found]]], channels: Sequence[str]) -> Case:
+def _case(namesakes: Sequence[tuple[str, Sequence[FoundScan]]], channels: Sequence[str]) -> Visit:
     (name, group), *others = namesakes
     case, first = choose(name, [found for _, each in namesakes for found in each], channels), group[0].input.path
     fault = _strangers(group)
@@ -123,8 +125,8 @@ def _case(namesakes: Sequence[tuple[str, Sequence[Found]]], channels: Sequence[s
         fault = f"{first} and {others[0][1][0].input.path} give two cases the same name. Rename one, {OVERRIDE}."
     if fault:
         unused = [(each, "may belong to another case") for each in case.scans]
-        case = Case(name, {}, fault, unused=unused, undecided=list(case.inputs))
-    case = replace(case, whose=_whose(name, group))
+        case = Visit(name, {}, fault, unused=unused, undecided=list(case.inputs))
+    case = replace(case, identity=_whose(name, group))
     try:
         check_name(name, str(first))
     except InputError as error:
@@ -133,19 +135,19 @@ def _case(namesakes: Sequence[tuple[str, Sequence[Found]]], channels: Sequence[s
     return case
 
 
-def _whose(name: str, group: Sequence[Found]) -> Whose:
+def _whose(name: str, group: Sequence[FoundScan]) -> VisitIdentity:
     """A case's name leaves its folders out where it is unique without them, and they may name the subject."""
-    stated = next((found.whose for found in group if found.whose.person), Whose())
+    stated = next((found.identity for found in group if found.identity.person), VisitIdentity())
     subject, visit = subject_and_visit(name)
     if subject is None:
         subject, visit = subject_and_visit("_".join(dict.fromkeys(filter(None, (*group[0].place, group[0].label)))))
     return replace(stated, subject=subject, visit=visit)
 
 
-def _strangers(group: Sequence[Found]) -> str | None:
+def _strangers(group: Sequence[FoundScan]) -> str | None:
     """A fault if headers show that the scans of one name are of two people or visits."""
     usable = [found for found in group if found.kind.weighting]
-    for stated in zip(*((*found.identity, found.visit) for found in usable), strict=True):
+    for stated in zip(*((*found.patient_and_day, found.visit) for found in usable), strict=True):
         paths = [*{value: found.input.path for value, found in zip(stated, usable, strict=True) if value}.values()]
         if len(paths) > 1:
             return (

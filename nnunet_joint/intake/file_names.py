@@ -20,7 +20,7 @@ _NUMBER_LAST = re.compile(rf"(?P<head>.+?)[-_ ](?P<number>\d{{1,5}})[a-z]?(?P<ta
 
 @dataclass(frozen=True)
 class Name:
-    """`description` holds the words that say what the scan shows. The others are as in `Found`."""
+    """`description` holds the words that say what the scan shows. The others are as in `FoundScan`."""
 
     label: str
     description: str

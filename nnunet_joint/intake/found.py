@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
-from nnunet_joint.intake.cases import Whose
+from nnunet_joint.intake.cases import VisitIdentity
 from nnunet_joint.intake.contrasts import Kind
 from nnunet_joint.io.inputs import Input
 
@@ -16,14 +16,14 @@ NO_CASE = {"anat", "nifti", "nii", "dicom", "dcm", "scans", "images", "mri"}
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class FoundScan:
     """
     Attributes:
         place, label: It belongs to the case of this path inside the folder, and of this part of its own name.
         mark: A visit or person in its name. Scans whose marks differ are never one case.
         rest: What else in its name is no known word. Scans that differ in it may be two people's, so none is preferred.
         number, run, clock, echo: Its series' number, its run in BIDS, when it was taken, and its echo, where known.
-        identity: The patient and the day, as far as its JSON file states them.
+        patient_and_day: The patient and the day, as far as its JSON file states them.
         visit: Equal for the DICOM series of one visit.
         fault: Fails its case.
         note: Adds to the reason for taking it.
@@ -39,16 +39,16 @@ class Found:
     run: int | None = None
     clock: str = ""
     echo: float = 0
-    identity: tuple[str, str] = ("", "")
+    patient_and_day: tuple[str, str] = ("", "")
     visit: str = ""
     fault: str | None = None
     note: str = ""
-    whose: Whose = field(default_factory=Whose)
+    identity: VisitIdentity = field(default_factory=VisitIdentity)
 
-    def unusable(self, why: str) -> "Found":
+    def unusable(self, why: str) -> "FoundScan":
         return replace(self, kind=replace(self.kind, weighting=None, why_not=why))
 
-    def failing(self, error: InputError | str) -> "Found":
+    def failing(self, error: InputError | str) -> "FoundScan":
         return replace(self.unusable("it cannot be used as it is"), fault=str(error))
 
 

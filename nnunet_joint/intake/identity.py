@@ -7,7 +7,7 @@ from datetime import date
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
-from nnunet_joint.intake.cases import Whose
+from nnunet_joint.intake.cases import VisitIdentity
 
 _NOBODY = re.compile(r"|0+|none|n/?a|unknown|removed|patient|anon\w*?[^\W\d]|anon", re.IGNORECASE)
 _BIDS = re.compile(r"(?P<subject>(?:.*_)?sub-[a-z\d+]+)_(?P<visit>ses-[a-z\d+]+)", re.IGNORECASE)
@@ -19,16 +19,16 @@ def is_someone(*names: str) -> bool:
     return not all(_NOBODY.fullmatch(each.strip("^")) for each in names)
 
 
-def stated(patient: Sequence[str], day: str, minute: int | None = None) -> Whose:
+def stated(patient: Sequence[str], day: str, minute: int | None = None) -> VisitIdentity:
     """From a header's ID, name and birth date. The name counts only without an ID, as it is spelt in many ways."""
     identifier, name, birth = (*patient, "", "")[:3]
     if not is_someone(identifier, name):
-        return Whose()
+        return VisitIdentity()
     person, digits = f"{identifier if is_someone(identifier) else name}|{birth}", day.replace("-", "")
     with suppress(ValueError):
         days = date(int(digits[:4]), int(digits[4:6]), int(digits[6:8])).toordinal()
-        return Whose(person=person, minute=1440 * days + (minute or 0))
-    return Whose(person=person)
+        return VisitIdentity(person=person, minute=1440 * days + (minute or 0))
+    return VisitIdentity(person=person)
 
 
 def named(name: str) -> tuple[str | None, str | None]:

@@ -14,7 +14,7 @@ from nnunet_joint.intake.bids import BidsName
 from nnunet_joint.intake.cases import OVERRIDE
 from nnunet_joint.intake.contrasts import Kind, kind_of
 from nnunet_joint.intake.file_names import Name, NameReader
-from nnunet_joint.intake.found import Found, Place, place_of
+from nnunet_joint.intake.found import FoundScan, Place, place_of
 from nnunet_joint.intake.identity import stated
 from nnunet_joint.intake.sidecars import Sidecar, Sidecars
 from nnunet_joint.io.formats import without_ending
@@ -34,7 +34,7 @@ class ImageFinder:
     sidecars: Sidecars
     unread: dict[Path, str]
 
-    def find(self, images: Sequence[Path]) -> Iterator[Found]:
+    def find(self, images: Sequence[Path]) -> Iterator[FoundScan]:
         by_folder: dict[Path, dict[Path, str]] = {}
         for path in images:
             stem = unicodedata.normalize("NFC", without_ending(path.name) or "")
@@ -52,14 +52,16 @@ class ImageFinder:
             scans = {path: stem for path, stem in stems.items() if path not in self.unread}
             yield from self._in_folder(parent.name, place_of(below[parent], self.channels), scans)
 
-    def _in_folder(self, name: str, place: Place, stems: Mapping[Path, str]) -> Iterator[Found]:
+    def _in_folder(self, name: str, place: Place, stems: Mapping[Path, str]) -> Iterator[FoundScan]:
         numbered = Counter(match[1] for stem in stems.values() if (match := _CHANNEL.fullmatch(stem)))
         sidecars: dict[Path, Sidecar] = {}
         faults: dict[Path, InputError] = {}
         for path, stem in stems.items():
             bids = BidsName.of(stem)
             if match := _CHANNEL.fullmatch(stem):
-                yield self._numbered(Found(Input(path), Kind(None), place, match[1]), int(match[2]), numbered[match[1]])
+                yield self._numbered(
+                    FoundScan(Input(path), Kind(None), place, match[1]), int(match[2]), numbered[match[1]]
+                )
             elif bids and name.lower() in _OTHER_DATA and not self._own_channel(bids):
                 self.unread[path] = "of another BIDS data type than anat"
             else:
@@ -79,7 +81,7 @@ class ImageFinder:
     def _own_channel(self, name: BidsName) -> bool:
         return any(pattern.search(name.suffix) for pattern in words.own_channels(tuple(self.channels)).values())
 
-    def _numbered(self, found: Found, index: int, siblings: int) -> Found:
+    def _numbered(self, found: FoundScan, index: int, siblings: int) -> FoundScan:
         """nnU-Net's naming."""
         path, channels = found.input.path, self.channels
         if index >= len(channels):
@@ -96,7 +98,7 @@ class ImageFinder:
         kind = Kind("T1", agent="named") if channels[index] == "T1c" else Kind(channels[index], agent="denied")
         return replace(found, kind=kind)
 
-    def _bids(self, path: Path, place: Place, name: BidsName, sidecar: Sidecar) -> Found:
+    def _bids(self, path: Path, place: Place, name: BidsName, sidecar: Sidecar) -> FoundScan:
         entities, protocol = name.entities, sidecar.protocol
         described = " ".join(entities.get(key, "") for key in ("acq", "rec", "desc"))
         kind = kind_of([f"{name.modality or name.suffix} {described}"], protocol, self.channels)
@@ -107,7 +109,7 @@ class ImageFinder:
         elif name.has_agent or (kind.agent in ("unmarked", "stated") and words.names_agent(protocol.description)):
             kind = replace(kind, agent="named", proves_agent=True)
         order = {key: int(entities[key]) for key in ("run", "echo") if entities.get(key, "").isdecimal()}
-        found = Found(
+        found = FoundScan(
             Input(path),
             kind,
             place[: place.index(name.subject)] if name.subject in place else place,
@@ -116,7 +118,7 @@ class ImageFinder:
             run=order.get("run"),
             clock=protocol.clock,
             echo=order.get("echo", 0),
-            whose=stated([sidecar.identity[0] or name.subject], sidecar.identity[1]),
+            identity=stated([sidecar.patient_and_day[0] or name.subject], sidecar.patient_and_day[1]),
         )
         if entities.get("part", "mag").lower() != "mag":
             return found.unusable("a phase image")
@@ -125,14 +127,14 @@ class ImageFinder:
         # A copy in a template's space may be warped.
         return found if "space" not in entities else replace(found, rest=entities["space"])
 
-    def _named(self, path: Path, place: Place, name: Name, sidecar: Sidecar) -> Found:
+    def _named(self, path: Path, place: Place, name: Name, sidecar: Sidecar) -> FoundScan:
         protocol, folder = sidecar.protocol, path.parent.name
         texts = [name.description, protocol.description, *[folder] * words.is_contrast(folder, self.channels)]
         kind = kind_of(texts, protocol, self.channels)
         if kind.weighting == "T1" and words.may_end_in_agent(name.label) and kind.agent != "named":
             kind = replace(kind, agent="doubtful")
         echo = re.search(r"_e(\d+)(?![^\W_])", name.description, re.IGNORECASE)
-        found = Found(
+        found = FoundScan(
             Input(path),
             kind,
             place,
@@ -142,8 +144,8 @@ class ImageFinder:
             protocol.number if name.number is None else name.number,
             clock=protocol.clock,
             echo=int(echo[1]) if echo else 0 if math.isnan(protocol.echo) else protocol.echo,
-            identity=sidecar.identity,
-            whose=stated(sidecar.identity[:1], sidecar.identity[1]),
+            patient_and_day=sidecar.patient_and_day,
+            identity=stated(sidecar.patient_and_day[:1], sidecar.patient_and_day[1]),
         )
         # Only its JSON file gives the contrast, so its name is no more than a person's or a protocol's.
         if kind.weighting and place and name.label == name.description and not words.SUBJECT.search(name.label):
@@ -151,7 +153,7 @@ class ImageFinder:
         return found
 
 
-def _with_fault(found: Found, error: InputError | None) -> Found:
+def _with_fault(found: FoundScan, error: InputError | None) -> FoundScan:
     """A T1's JSON file may be all that tells of a contrast agent. Other scans do without theirs."""
     if error and found.kind.weighting == "T1" and found.kind.agent != "named":
         return found.failing(f"{error} It may show the T1 beside it to have contrast agent: mend it, {OVERRIDE}.")

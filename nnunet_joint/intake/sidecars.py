@@ -18,11 +18,11 @@ MAX_BYTES = 2**24
 
 @dataclass(frozen=True)
 class Sidecar:
-    """`names` are the texts that dcm2niix may have put in the image's name. `identity` is the patient and the day."""
+    """`names` are the texts that dcm2niix may have put in the image's name."""
 
     protocol: Protocol
     names: tuple[str, ...]
-    identity: tuple[str, str]
+    patient_and_day: tuple[str, str]
 
     @classmethod
     def empty(cls) -> "Sidecar":

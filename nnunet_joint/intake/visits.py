@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nnunet_joint.intake import words
 from nnunet_joint.intake.contrasts import Kind, kind_of
-from nnunet_joint.intake.found import Found, place_of
+from nnunet_joint.intake.found import FoundScan, place_of
 from nnunet_joint.intake.identity import is_someone, stated
 from nnunet_joint.io.dicom.headers import Study, damaged
 from nnunet_joint.io.dicom.series import Series, Survey
@@ -18,7 +18,7 @@ from nnunet_joint.io.inputs import Input
 _LONGEST_PAUSE_MINUTES = 90
 
 
-def find_visits(folder: Path, survey: Survey, channels: Sequence[str]) -> Iterator[Found]:
+def find_visits(folder: Path, survey: Survey, channels: Sequence[str]) -> Iterator[FoundScan]:
     homes = {each: _common(each.files) for each in survey.series}
     sharing = Counter(parent for home in homes.values() for parent in (home, *home.parents))
     visits = _visits(survey.series, folder)
@@ -34,7 +34,7 @@ def find_visits(folder: Path, survey: Survey, channels: Sequence[str]) -> Iterat
         visit = min(f"{each.uid} {each.patient} {each.date}" for each in studies)
         for each in members:
             protocol, home = each.protocol, homes[each]
-            found = Found(
+            found = FoundScan(
                 Input(home if sharing[home] == 1 else each.files[0], each),
                 kind_of([protocol.description, home.name], protocol, channels),
                 place,
@@ -43,14 +43,14 @@ def find_visits(folder: Path, survey: Survey, channels: Sequence[str]) -> Iterat
                 echo=0 if math.isnan(protocol.echo) else protocol.echo,
                 visit=visit,
                 note=note,
-                whose=stated(each.study.patient, each.study.date, each.study.minute),
+                identity=stated(each.study.patient, each.study.date, each.study.minute),
             )
             yield found.unusable("a single image") if len(each.frames) < 2 and not each.damaged else found
     with_series = {path.parent for each in survey.series for path in (*each.files, *each.passed_over)}
     for parent, path in survey.damaged_by_folder.items():
         if parent not in with_series:
             place = place_of(parent.relative_to(folder).parts, channels)
-            yield Found(Input(path), Kind(None), place).failing(damaged(path))
+            yield FoundScan(Input(path), Kind(None), place).failing(damaged(path))
 
 
 def _common(files: Sequence[Path]) -> Path:

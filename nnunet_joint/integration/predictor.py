@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.inference.tiles import Tiling, all_background
 from nnunet_joint.methods.registry import method_named
 from nnunet_joint.methods.settings import prediction_precision, read_settings
@@ -20,8 +21,9 @@ def predict_tile(predictor: Any, tile: Tensor) -> Tensor:
         return all_background(tile, predictor.label_manager.num_segmentation_heads)
     if getattr(predictor, "_joint_dataset", (None,))[0] is not predictor.dataset_json:
         predictor._joint_dataset = predictor.dataset_json, parse_dataset(predictor.dataset_json, "dataset.json")
+    dataset = predictor._joint_dataset[1]
     axes = tuple(predictor.allowed_mirroring_axes or ()) if predictor.use_mirroring else ()
-    tiling = Tiling(tuple(tile.shape[2:]), axes, mirrored_classes=predictor._joint_dataset[1].mirrored)
+    tiling = Tiling(tuple(tile.shape[2:]), axes, mirrored_classes=domain_of(dataset).mirrored(dataset))
     # On CUDA, nnU-Net has switched to float16 already.
     with (
         hardware.autocast(prediction_precision(predictor.plans_manager.plans), tile.device) if on_cpu else nullcontext()

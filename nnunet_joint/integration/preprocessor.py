@@ -9,10 +9,10 @@ import numpy as np
 from nnunetv2.preprocessing.preprocessors.default_preprocessor import DefaultPreprocessor
 from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
 
-from nnunet_joint.brain.preparation.steps import prepare_scan
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.dataset.intensity import standardise
 from nnunet_joint.domain.findings import NOTES
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import needs_first, require_first
 from nnunet_joint.geometry.volume import Volume
@@ -96,7 +96,7 @@ def _prepared(
         raise InputError(f"{volumes[max(volumes)].path} names a channel that the model lacks. Leave it out.")
     if not takes_any_modality(plans):
         require_first(volumes, dataset.channels[0])
-    preparation = prepare_scan(volumes, dataset.channels, dataset.steps)
+    preparation = domain_of(dataset).prepare(volumes, dataset)
     if preparation.done:
         print(f"{name}: {'; '.join(preparation.done)}", flush=True)
     doubts = [f"{flag.kind}: {flag.text}" for flag in preparation.flags if flag.kind not in NOTES]

@@ -65,7 +65,7 @@ class JointIO(BaseReaderWriter):
 
 def as_arrays(scan: Scan, channels: int) -> tuple[np.ndarray, dict[str, Any]]:
     """As a reader gives them to nnU-Net."""
-    brain = scan.grid.to_canonical(scan.brain)
+    brain = scan.grid.to_canonical(scan.mask)
     data = np.zeros((channels, *brain.shape), np.float32)
     for channel, voxels in scan.images.items():
         data[channel] = scan.grid.to_canonical(voxels)

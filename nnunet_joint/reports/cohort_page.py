@@ -13,6 +13,7 @@ from nibabel.affines import apply_affine
 from nnunet_joint.brain.groupings import overview_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.nesting import summed_ml
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError
 from nnunet_joint.reports.pages import classes_for_viewer, legend_of, write_page
 from nnunet_joint.reports.tables import Followed, followed
@@ -66,6 +67,7 @@ def write_report(
         unread_count=len(unread),
         shortened=_shortened,
         dataset=dataset,
+        pairs=domain_of(dataset).pairs(dataset),
         structures=[name for name in dataset.class_names if name not in overview],
         legend=legend_of(dataset.class_names),
         classes=classes_for_viewer(dataset.joint.classes, dataset.class_names),

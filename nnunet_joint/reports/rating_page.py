@@ -15,7 +15,7 @@ from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.scores import label_maps
 from nnunet_joint.geometry.masks import filled
 from nnunet_joint.geometry.scan import Scan
-from nnunet_joint.intake.cases import Case
+from nnunet_joint.intake.cases import Visit
 from nnunet_joint.io.label_maps import read_labels_onto
 from nnunet_joint.reports.pages import classes_for_viewer, legend_of, write_page
 from nnunet_joint.reports.ratings import FORMAT_VERSION, LANDMARKS, Item, Key
@@ -35,7 +35,7 @@ def datasets_of(models: Mapping[str, Path]) -> dict[str, JointDataset]:
     return {name: found.get(name, next(iter(found.values()))) for name in models}
 
 
-def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Case], count: int | None) -> int:
+def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Visit], count: int | None) -> int:
     """Write rating.html and key.json, for `count` cases drawn at random or for all. Returns the number of items."""
     if (folder / "key.json").exists():
         raise InputError(f"{folder} holds a study, whose ratings would lose their key. Choose a new folder with -o.")
@@ -76,7 +76,7 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Case],
     return len(items)
 
 
-def _pictures(case: Case, maps: Mapping[str, tuple[Path, JointDataset]], classes: Sequence[str]) -> dict[str, Any]:
+def _pictures(case: Visit, maps: Mapping[str, tuple[Path, JointDataset]], classes: Sequence[str]) -> dict[str, Any]:
     """Each class has one colour, however a model numbers it. The face is cut away."""
     lead = case.lead(next(iter(maps.values()))[1].channels)
     volume = lead.read()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.domain.findings import Lesion
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.results.records import Record
 from nnunet_joint.results.subjects import Change, by_later_case
 from nnunet_joint.support.tables import write_table
@@ -52,11 +53,12 @@ def write_tables(folder: Path, records: Sequence[Record], changes: Sequence[Chan
 
 
 def _volumes(records: Sequence[Record], dataset: JointDataset) -> Iterator[_Row]:
+    pairs = domain_of(dataset).pairs(dataset)
     yield [
         *("case", *(f"{name}_ml" for name in dataset.measures), "lesion_count", "modalities", "flags", "error"),
         *("edited", "intracranial_ml", "midline_shift_mm", "midline_shift_to"),
         *(f"{name}_percent" for name in dataset.measures),
-        *(f"{name}_asymmetry_percent" for name in dataset.pairs),
+        *(f"{name}_asymmetry_percent" for name in pairs),
     ]
     for record in records:
         shares = record.shares
@@ -65,7 +67,7 @@ def _volumes(records: Sequence[Record], dataset: JointDataset) -> Iterator[_Row]
             *(" ".join(record.modalities), "; ".join(flag.kind for flag in record.flags), record.error),
             *(_edited(record), record.intracranial_ml, _rounded(record.midline_shift_mm, 1), record.midline_shift_to),
             *(_rounded(shares.get(name), 5, 100) for name in dataset.measures),
-            *(_rounded(record.asymmetry.get(name), 2, 100) for name in dataset.pairs),
+            *(_rounded(record.asymmetry.get(name), 2, 100) for name in pairs),
         ]
 
 

@@ -55,7 +55,7 @@ class Comparison:
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class LabelledVisit:
     labels: np.ndarray
     grid: Grid
     snapshot: Snapshot
@@ -82,8 +82,8 @@ class Visit:
 class _Side:
     """One visit of a pair. The matrix leads from its millimetres to the other's."""
 
-    own: Visit
-    other: Visit
+    own: LabelledVisit
+    other: LabelledVisit
     to_other: np.ndarray
 
     def is_shared(self, points: np.ndarray) -> np.ndarray:
@@ -112,7 +112,7 @@ class _Side:
         return found
 
 
-def compare(earlier: Visit, later: Visit, dataset: JointDataset) -> Comparison:
+def compare(earlier: LabelledVisit, later: LabelledVisit, dataset: JointDataset) -> Comparison:
     """Raises InputError, with the cause alone, if the two do not show one head."""
     shared = [name for name in later.snapshot.images if name in earlier.snapshot.images]
     fixed, moving = (each.volume(next(iter(shared or each.snapshot.images))) for each in (later, earlier))
@@ -139,7 +139,7 @@ class _Aligned:
     grid: Grid
 
     @classmethod
-    def of(cls, earlier: Visit, later: Visit, modality: str, matrix: np.ndarray) -> "_Aligned":
+    def of(cls, earlier: LabelledVisit, later: LabelledVisit, modality: str, matrix: np.ndarray) -> "_Aligned":
         grid = later.snapshot.grid.around(later.snapshot.cover != OUTSIDE, _SPACING_MM, _SPACING_MM)
         images, brain = [], np.ones(grid.shape, bool)
         for snapshot, move in ((earlier.snapshot, matrix), (later.snapshot, np.eye(4))):

@@ -15,7 +15,7 @@ from nnunet_joint.dataset.nesting import Classes
 from nnunet_joint.domain.findings import Flag
 from nnunet_joint.errors import InputError
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.intake.cases import RUN_FILE, Case, Intake
+from nnunet_joint.intake.cases import RUN_FILE, Intake, Visit
 from nnunet_joint.io.formats import without_ending
 from nnunet_joint.reports.cohort_page import write_report
 from nnunet_joint.reports.colour_tables import write_colour_tables
@@ -84,7 +84,7 @@ class Results:
             )
             write_colour_tables(self.folder / "colours", self.classes.dataset.class_names)
 
-    def finished(self, case: Case, extras: Extras) -> Record | None:
+    def finished(self, case: Visit, extras: Extras) -> Record | None:
         """The case's record, if its labels are still those that it measured, and all its files are there."""
         record = self._with_labels(case)
         if record is None or record.error or record.min_lesion_ml != self.min_lesion_ml:
@@ -100,7 +100,7 @@ class Results:
                 return placed
         return None
 
-    def _with_labels(self, case: Case) -> Record | None:
+    def _with_labels(self, case: Visit) -> Record | None:
         """The case's record, if the folder holds labels that were made of these very scans."""
         record = self.record(case.name)
         if case.fault or record is None or record.uncertainty is None or not label_files(self.folder, case.name):
@@ -121,7 +121,7 @@ class Results:
         return [record for record in found if record]
 
     def predict(
-        self, case: Case, prepare: Callable[[Case], Prepared], engine: "Engine", extras: Extras, found_in: Path | None
+        self, case: Visit, prepare: Callable[[Visit], Prepared], engine: "Engine", extras: Extras, found_in: Path | None
     ) -> Record:
         """Labels of these very scans are kept, and measured again. A case that fails leaves a record of why."""
         kept, dataset = self._with_labels(case), self.classes.dataset
@@ -199,7 +199,7 @@ class Results:
         text = "Its label map has changed since it was measured. Run the command on its scans again."
         return replace(record, flags=(Flag("warning", text), *record.flags))
 
-    def _replacing(self, case: Case) -> Iterator[Flag]:
+    def _replacing(self, case: Visit) -> Iterator[Flag]:
         """A later batch may use a name again, for another visit or person."""
         earlier = self.record(case.name)
         if earlier is None or earlier.error or not (paths := [Path(each.path) for each in earlier.inputs.values()]):

@@ -9,16 +9,16 @@ import numpy as np
 
 from nnunet_joint.brain.flags.labels import result_flags, stray_flags
 from nnunet_joint.brain.measures.label_map import measured
-from nnunet_joint.brain.preparation.steps import prepare_scan
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.nesting import Classes
 from nnunet_joint.domain.findings import NOTES, Flag
 from nnunet_joint.domain.preparation import Preparation
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.geometry.scan import Scan, require_first
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.prediction import Prediction
-from nnunet_joint.intake.cases import Case
+from nnunet_joint.intake.cases import Visit
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.results.corrections import has_its_volumes, label_files, labels_record, read_edited
@@ -63,23 +63,23 @@ class Prepared:
     flags: tuple[Flag, ...]
 
 
-def recorded_inputs(case: Case) -> dict[str, InputRecord]:
+def recorded_inputs(case: Visit) -> dict[str, InputRecord]:
     return {name: InputRecord(str(each.path.absolute()), digest(each.files)) for name, each in case.inputs.items()}
 
 
-def prepare(case: Case, model: ModelFolder) -> Prepared:
+def prepare(case: Visit, model: ModelFolder) -> Prepared:
     inputs, dataset = recorded_inputs(case), model.dataset
     with collected_cautions() as cautions:
         volumes = {dataset.channels.index(modality): each.read() for modality, each in case.inputs.items()}
     if model.needs_first:
         require_first(volumes, dataset.channels[0])
-    preparation = prepare_scan(volumes, dataset.channels, dataset.steps)
+    preparation = domain_of(dataset).prepare(volumes, dataset)
     doubts = (*(Flag("enhanced T1", text) for text in case.doubts), *(Flag("warning", text) for text in cautions))
     return Prepared(inputs, preparation, preparation.straightened(), (*doubts, *preparation.flags))
 
 
 def segment(
-    case: Case,
+    case: Visit,
     ready: Prepared,
     started: Record,
     engine: "Engine",
@@ -117,7 +117,7 @@ def segment(
         else:
             assert prediction
             file, labels, predicted = output / f"{case.name}.nii.gz", prediction.labels(), None
-            doubt = float(prediction.uncertainty()[scan.brain].mean())
+            doubt = float(prediction.uncertainty()[scan.mask].mean())
     record = measured(started, labels, scan, dataset)
     write_view(output, case.name, Snapshot.of(scan, labels, channels))
     writers = {_SEG: lambda path: _write_segmentation(path, labels, lead, dataset)}

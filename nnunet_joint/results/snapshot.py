@@ -33,7 +33,7 @@ class Snapshot:
     @classmethod
     def of(cls, scan: Scan, labels: np.ndarray, channels: Sequence[str]) -> "Snapshot":
         steps = [math.ceil(_FINEST_MM / step - 0.01) for step in scan.grid.canonical_spacing_mm]
-        tight = bounding_box(scan.grid.to_canonical(scan.brain | (labels > 0)))
+        tight = bounding_box(scan.grid.to_canonical(scan.mask | (labels > 0)))
         # An even step has no middle voxel, so labels lie a quarter of a joined voxel off.
         steps = [min(step, side.stop - side.start) for step, side in zip(steps, tight, strict=True)]
         box = [slice(s.start, s.stop - (s.stop - s.start) % step) for s, step in zip(tight, steps, strict=True)]
@@ -43,7 +43,7 @@ class Snapshot:
             return scan.grid.to_canonical(voxels)[tuple(box)][every]
 
         middle = [step // 2 for step in steps]
-        brain = np.ascontiguousarray(part(scan.brain, middle))
+        brain = np.ascontiguousarray(part(scan.mask, middle))
         whole, images = brain.copy(), {}
         for channel, image in scan.images.items():
             joined = np.ascontiguousarray(sum(part(image, offsets) for offsets in np.ndindex(*steps)))

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError, collected_cautions
-from nnunet_joint.intake.cases import Case
-from nnunet_joint.results.changes import Comparison, LesionChange, Visit, compare
+from nnunet_joint.intake.cases import Visit
+from nnunet_joint.results.changes import Comparison, LabelledVisit, LesionChange, compare
 from nnunet_joint.results.corrections import read_result
 from nnunet_joint.results.records import Record, case_folder
 from nnunet_joint.results.views import read_view
@@ -55,9 +55,9 @@ def by_later_case(changes: Sequence[Change]) -> dict[str, Change]:
     return {change.later: change for change in changes if not change.error}
 
 
-def with_visit(record: Record, case: Case) -> Record:
+def with_visit(record: Record, case: Visit) -> Record:
     """A header's patient and time are kept only as a slow hash and as minutes from a start that the patient keys."""
-    whose, person, minute = case.whose, None, None
+    whose, person, minute = case.identity, None, None
     if whose.person:
         key = hashlib.pbkdf2_hmac("sha256", whose.person.encode(errors="replace"), b"nnunet-joint", 10_000)
         person = key[:12].hex()
@@ -146,7 +146,8 @@ def _outcome(folder: Path, earlier: Record, later: Record, dataset: JointDataset
     try:
         with collected_cautions():  # Measuring has told them.
             visits = [
-                Visit(*read_result(folder, each, dataset), read_view(folder, each.case)) for each in (earlier, later)
+                LabelledVisit(*read_result(folder, each, dataset), read_view(folder, each.case))
+                for each in (earlier, later)
             ]
     except InputError as error:
         return _Outcome(cause=str(error).rstrip("."))

@@ -34,6 +34,17 @@ def written_atomically(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+@contextmanager
+def writing(target: Path, remedy: str = "Make room, or choose another place with -o.") -> Iterator[None]:
+    """Turn a failed write to the file or folder `target` into an error that says what to do."""
+    try:
+        yield
+    except OSError as error:
+        failed = Path(error.filename or target)
+        is_inside = failed.is_relative_to(target) and failed.suffix != ".partial"
+        raise InputError(f"{failed if is_inside else target} cannot be written ({error.strerror}). {remedy}") from None
+
+
 def remove_partial(folder: Path, name: str | None = None) -> None:
     """Remove what killed processes left of the file `name`, or of any. No running one may be writing it."""
     for path in folder.glob(f".{'*' if name is None else glob.escape(name)}.*.partial"):

@@ -16,6 +16,7 @@ from nnunet_joint.brain.painting.clinical import BRIGHTEST_FLUID, as_clinical, a
 from nnunet_joint.brain.painting.contrasts import Canvas, Levels, paint_lesion
 from nnunet_joint.dataset.description import JointDataset, Role
 from nnunet_joint.dataset.intensity import OUTSIDE
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.methods.artefacts import as_signal
 from nnunet_joint.methods.settings import Settings
 from nnunet_joint.training.pasting import LesionLabels, fade_lesion, paste_lesion
@@ -96,7 +97,7 @@ class Augmentation:
         self._apply(self._of_shape, sample)
         for axis in self.mirror_axes:
             if rng.random() < 0.5:
-                other = np.array(self.dataset.mirrored)
+                other = np.array(domain_of(self.dataset).mirrored(self.dataset))
                 sample.images = {channel: np.flip(image, axis).copy() for channel, image in sample.images.items()}
                 sample.labels = np.flip(sample.labels, axis)
                 sample.known, sample.shown_as = sample.known[other], other[sample.shown_as[other]]

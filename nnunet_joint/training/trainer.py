@@ -17,8 +17,10 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from nnunet_joint.backends import prepare_for
+from nnunet_joint.brain.starter_weights import start_from_starter
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.dataset.splits import complete_split
+from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.evaluation.pseudo_dice import hard_counts
 from nnunet_joint.geometry.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.losses.batch import Batch
@@ -28,7 +30,6 @@ from nnunet_joint.methods.registry import method_named
 from nnunet_joint.methods.settings import Settings, plans_block, read_settings
 from nnunet_joint.networks.recomputing import recompute_stages
 from nnunet_joint.plugin import PREPROCESSOR
-from nnunet_joint.starter.weights import start_from_starter
 from nnunet_joint.support import distributed, hardware
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import remove_partial
@@ -227,7 +228,9 @@ class JointTrainer(nnUNetTrainer):
         if in_plane_only:
             initial_patch_size[0] = patch_size[0]
         axis = self.plans_manager.transpose_forward.index(LEFT_RIGHT_AXIS) - (3 - len(patch_size))
-        self.inference_allowed_mirroring_axes = (axis,) if axis >= 0 and self.dataset.mirrored else None
+        self.inference_allowed_mirroring_axes = (
+            (axis,) if axis >= 0 and domain_of(self.dataset).mirrored(self.dataset) else None
+        )
         return _ROTATION, in_plane_only, initial_patch_size, self.inference_allowed_mirroring_axes or ()
 
     def do_split(self) -> tuple[list[str], list[str]]:

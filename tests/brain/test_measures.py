@@ -100,9 +100,9 @@ def test_labels_that_show_no_middle_give_no_shift():
 
 def test_intracranial_volume_holds_the_clefts_that_a_tight_mask_leaves_out():
     labels, scan, dataset, inside = phantom("fine")
-    tight = scan.brain & ~(inside((0, 0, 0), (3, 99, 99)) | inside((0, 20, 0), (99, 3, 99)))
-    whole, cleft = (measure(labels * m, Scan(scan.images, m, scan.grid), dataset) for m in (scan.brain, tight))
-    assert tight.sum() < 0.92 * scan.brain.sum()
+    tight = scan.mask & ~(inside((0, 0, 0), (3, 99, 99)) | inside((0, 20, 0), (99, 3, 99)))
+    whole, cleft = (measure(labels * m, Scan(scan.images, m, scan.grid), dataset) for m in (scan.mask, tight))
+    assert tight.sum() < 0.92 * scan.mask.sum()
     assert cleft.intracranial_ml == pytest.approx(whole.intracranial_ml, rel=0.015)
 
 

@@ -4,13 +4,13 @@ from itertools import combinations
 import pytest
 
 from nnunet_joint.brain.classes import FREESURFER, FREESURFER_GROUPINGS
-from nnunet_joint.brain.groupings import regrouped
+from nnunet_joint.brain.groupings import nesting_of, regrouped
+from nnunet_joint.brain.sides import mirrored_labels
 from nnunet_joint.dataset.description import JointBlock, JointDataset, parse_dataset
-from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError
 
 STRUCTURES = list(FREESURFER_GROUPINGS["structures"])
-STANDARD = Nesting.of("standard", {})
+STANDARD = nesting_of("standard", {})
 
 
 def model(tissues, grouping="structures"):
@@ -40,14 +40,14 @@ def test_what_the_named_parts_leave_of_a_set_is_a_class(names, whole):
 
 def test_name_beside_its_own_part_in_one_source_means_the_rest():
     names = ["grey_matter", "left_hippocampus"]
-    assert Nesting.of("standard", {}, [names]).resolve(names) == {name: (name,) for name in names}
+    assert nesting_of("standard", {}, [names]).resolve(names) == {name: (name,) for name in names}
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_any_sets_nest_as_their_members_do_or_are_refused(seed):
     rng = random.Random(seed)
     sets = {f"set{n}": set(rng.sample("abcde", rng.choice([1, 1, 2, 4, 5]))) for n in range(3)}
-    nesting, pairs = Nesting.of("standard", sets), list(combinations(sets, 2))
+    nesting, pairs = nesting_of("standard", sets), list(combinations(sets, 2))
     if any(sets[a] & sets[b] and sets[a] - sets[b] and sets[b] - sets[a] for a, b in pairs):
         with pytest.raises(InputError, match="neither holds the other"):
             nesting.resolve(sets)
@@ -89,4 +89,4 @@ def test_grouping_that_a_model_cannot_give_is_refused(tissues, own, wanted, caus
     [(["Left_a", "stem", "right_a"], (0, 3, 2, 1, 4, 5)), (["a_lh", "a_rh"], (0, 2, 1, 3, 4)), (["left_a"], None)],
 )
 def test_mirroring_needs_a_twin_for_each_sided_class(tissues, mirrored):
-    assert model(tissues).mirrored == mirrored
+    assert mirrored_labels(model(tissues)) == mirrored

@@ -70,7 +70,7 @@ def test_hot_voxels_take_their_neighbours_value(value):
 def test_faint_halo_is_removed():
     halo = ndimage.binary_dilation(BRAIN, iterations=2) & ~BRAIN
     np.testing.assert_array_equal(
-        prepared(T1=T1 + halo * np.random.default_rng(0).normal(0, 2, T1.shape)).scan.brain, BRAIN
+        prepared(T1=T1 + halo * np.random.default_rng(0).normal(0, 2, T1.shape)).scan.mask, BRAIN
     )
 
 
@@ -79,7 +79,7 @@ def test_loose_mask_is_stripped_again():
     assert np.count_nonzero(loose) * GRID.voxel_ml < 2400
     result = prepared(T1=loose)
     assert result.done == ("skull removed",)
-    assert dice(result.scan.brain, BRAIN) > 0.93
+    assert dice(result.scan.mask, BRAIN) > 0.93
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_tilted_head_is_straightened_and_its_labels_return_to_its_grid(header_kn
     result = prepared(oblique.affine if header_knows else AFFINE, T1=tilted)
     assert (doubts(result), result.tilt_degrees) == ([], pytest.approx(35, abs=4))
     upright = result.straightened()
-    extents = [np.ptp(grid.positions(mask), axis=0) for grid, mask in ((upright.grid, upright.brain), (GRID, BRAIN))]
+    extents = [np.ptp(grid.positions(mask), axis=0) for grid, mask in ((upright.grid, upright.mask), (GRID, BRAIN))]
     np.testing.assert_allclose(*extents, atol=4)
     white = upright.grid.to_canonical(upright.images[0] > 850)[upright.canonical_box].astype(np.float32)
     assert (

@@ -28,7 +28,7 @@ def head(balls, grid=RAS, degrees=(0, 0), shift_mm=0):
 @pytest.mark.parametrize(("grid", "degrees", "shift_mm"), [(RAS, (0, 0), 0), (RAS, (12, -7), 5), (PIL, (-22, 15), -4)])
 def test_tilted_symmetry_plane_is_recovered_despite_a_tumour(grid, degrees, shift_mm):
     scan, lesion, normal = head([(28, 22)], grid, degrees, shift_mm)
-    plane = symmetry_plane(scan.images[0], scan.brain, lesion, grid)
+    plane = symmetry_plane(scan.images[0], scan.mask, lesion, grid)
     assert np.degrees(np.arccos(min(1, plane.normal @ normal))) < 0.7
     assert plane.offset_mm == pytest.approx(normal[0] * shift_mm, abs=0.6)
 
@@ -49,8 +49,8 @@ def test_pseudo_healthy_scan_holds_no_lesion_voxel(balls, grid, method):
     assert result.method.startswith(method)
     assert result.scan.images[0].max() < 4
     assert result.scan.images[2].max() < 8
-    assert np.median(np.abs(result.scan.images[0] - healthy.images[0])[healthy.brain]) < 0.05
-    np.testing.assert_array_equal(result.scan.images[0] != 0, result.scan.brain)
+    assert np.median(np.abs(result.scan.images[0] - healthy.images[0])[healthy.mask]) < 0.05
+    np.testing.assert_array_equal(result.scan.images[0] != 0, result.scan.mask)
     np.testing.assert_array_equal(scan.images[0], before)
 
 

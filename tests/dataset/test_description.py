@@ -4,7 +4,8 @@ import random
 import pytest
 from support import dataset_json
 
-from nnunet_joint.dataset.description import Case, JointBlock, JointDataset, Source, parse_dataset, read_dataset
+from nnunet_joint.brain.sides import one_sided_classes
+from nnunet_joint.dataset.description import JointBlock, JointDataset, Source, TrainingCase, parse_dataset, read_dataset
 from nnunet_joint.dataset.splits import make_splits
 from nnunet_joint.errors import InputError
 
@@ -64,14 +65,14 @@ def test_folds_are_stratified_and_keep_subjects_whole(seed):
     rng = random.Random(seed)
     subjects = {source: rng.randint(2, 17) for source in "abc"}
     cases = {
-        f"{source}{subject}-{visit}": Case(source, f"{source}{subject}")
+        f"{source}{subject}-{visit}": TrainingCase(source, f"{source}{subject}")
         for source, count in subjects.items()
         for subject in range(count)
         for visit in range(rng.randint(1, 3))
     }
     sources = {case.source: Source("tissue", (), ()) for case in cases.values()} | {"a": Source("lesion", (), ())}
     folds = make_splits(
-        JointDataset((), {}, JointBlock({}, sources, cases | {"held out": Case("a", "held out", test=True)}))
+        JointDataset((), {}, JointBlock({}, sources, cases | {"held out": TrainingCase("a", "held out", test=True)}))
     )
     assert len(folds) == 5
     assert sorted(name for fold in folds for name in fold["val"]) == sorted(cases)
@@ -89,4 +90,4 @@ def test_folds_are_stratified_and_keep_subjects_whole(seed):
 )
 def test_name_that_gives_a_side_forbids_mirroring(name, sided):
     content = json.loads(json.dumps(dataset_json()).replace("cortex", name))
-    assert parse_dataset(content, "").one_sided == (name,) * sided
+    assert one_sided_classes(parse_dataset(content, "")) == (name,) * sided

@@ -7,6 +7,7 @@ from support import convert, converted
 
 from dataset_conversion.convert import check
 from dataset_conversion.recipe import Recipe, SourceRecipe
+from nnunet_joint.brain.sides import one_sided_classes
 from nnunet_joint.errors import InputError
 
 ALL = {"T1": 1, "T1c": 2, "T2": 3, "FLAIR": 4}
@@ -206,7 +207,7 @@ def test_two_groupings_are_never_mixed(files):
     cases = plan("himmetoglu", "freesurfer", "neuromorphometrics").cases
     assert 17 in cases["freesurfer_s"].origin.labelling.classes["basal_ganglia"]
     assert 47 in cases["neuromorphometrics_a"].origin.labelling.classes["basal_ganglia"]
-    assert "left_hippocampus" in plan("structures", "freesurfer").dataset.one_sided
+    assert "left_hippocampus" in one_sided_classes(plan("structures", "freesurfer").dataset)
     with pytest.raises(InputError, match="a dataset has one grouping"):
         plan("himmetoglu", "freesurfer", "mrbrains18")
     with pytest.raises(InputError, match="No source has FreeSurfer's structures"):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support import contents, convert, converted, save
 
+from nnunet_joint.brain.sides import one_sided_classes
 from nnunet_joint.errors import InputError
 
 PATTERNS = """
@@ -167,4 +168,4 @@ def test_class_of_one_side_is_found_whatever_its_name(recipe, tmp_path):
         save(tmp_path / f"{seed}_seg.nii", labels)
     text = """classes = {gauche = "tissue", milieu = "tissue"}
         source = [{path = ".", files = {T1 = "{case}_t1", labels = "{case}_seg"}, labels = {gauche = 1, milieu = 2}}]"""
-    assert convert(tmp_path / "out", recipe(text)).one_sided == ("gauche",)
+    assert one_sided_classes(convert(tmp_path / "out", recipe(text))) == ("gauche",)

@@ -168,10 +168,10 @@ print([(each.recomputes, each.parts) for each in savings])
 
 def test_accumulating_halves_the_batch_and_a_run_without_room_names_a_planning_command_that_works(gpu):
     script = f"""{BUDGET}
-from nnunet_joint.training import fitting
-stock, fitting._savings = fitting._savings, lambda _: [fitting.Saving(True)]
+from nnunet_joint.training import out_of_memory
+stock, out_of_memory._savings = out_of_memory._savings, lambda _: [out_of_memory.Saving(True)]
 _, peak = started("{TRAINER}", 1e18)
-fitting._savings = stock
+out_of_memory._savings = stock
 trainer, _ = started("{TRAINER}", 0.9 * peak)
 assert (trainer.saving.parts, len(next(trainer.dataloader_train)["data"])) == (2, 2)
 started("{TRAINER}", 1)

@@ -7,6 +7,7 @@ import cc3d
 import numpy as np
 
 from nnunet_joint.brain.groupings import overview_of
+from nnunet_joint.brain.preparation.needs import keeps_skulls
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.nesting import Classes, summed_ml
 from nnunet_joint.domain.findings import Flag
@@ -30,9 +31,9 @@ _MOST_UNCERTAINTY, _FEW_LABELS = 0.15, 10
 
 def result_flags(volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan, classes: Classes) -> Iterator[Flag]:
     dataset = classes.dataset
-    brain_ml = np.count_nonzero(scan.brain) * scan.grid.voxel_ml
+    brain_ml = np.count_nonzero(scan.mask) * scan.grid.voxel_ml
     measured = {"brain": brain_ml, **summed_ml(overview_of(dataset), volumes_ml), **volumes_ml}
-    limits = _PLAUSIBLE_ML | ({} if dataset.has_skull else {"brain": _PLAUSIBLE_BRAIN_ML})
+    limits = _PLAUSIBLE_ML | ({} if keeps_skulls(dataset) else {"brain": _PLAUSIBLE_BRAIN_ML})
     odd = [
         f"{name.replace('_', ' ')} {measured[name]:.0f} ml (expected {low} to {high})"
         for name, (low, high) in limits.items()

@@ -7,6 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage, optimize
 
+from nnunet_joint.brain.preparation.needs import keeps_skulls
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.masks import bounding_box
@@ -86,4 +87,4 @@ class Cavity:
 
 def cavity_of(brain: np.ndarray, labels: np.ndarray, grid: Grid, dataset: JointDataset) -> Cavity:
     """A model that keeps skulls has no brain mask but its labels."""
-    return Cavity.around(labels > 0 if dataset.has_skull and labels.any() else brain | (labels > 0), grid)
+    return Cavity.around(labels > 0 if keeps_skulls(dataset) and labels.any() else brain | (labels > 0), grid)

@@ -8,6 +8,7 @@ import numpy as np
 from nnunet_joint.brain.measures.cavity import cavity_of
 from nnunet_joint.brain.measures.lesions import find_lesions
 from nnunet_joint.brain.measures.midline import midline_shift_mm
+from nnunet_joint.brain.sides import paired_classes
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.results.records import Record
@@ -17,8 +18,8 @@ def measured(record: Record, labels: np.ndarray, scan: Scan, dataset: JointDatas
     """The record with the measures of these labels, under its own `min_lesion_ml`."""
     grid, counts = scan.grid, np.bincount(labels.T[labels.T != 0], minlength=len(dataset.labels))
     volumes_ml = dataset.volumes_ml(counts.tolist(), grid.voxel_ml)
-    sides = {name: (volumes_ml[left], volumes_ml[right]) for name, (left, right) in dataset.pairs.items()}
-    cavity = cavity_of(scan.brain, labels, grid, dataset)
+    sides = {name: (volumes_ml[left], volumes_ml[right]) for name, (left, right) in paired_classes(dataset).items()}
+    cavity = cavity_of(scan.mask, labels, grid, dataset)
     shift_mm = midline_shift_mm(labels, grid, cavity, dataset)
     is_lesion = np.isin(np.arange(len(dataset.labels)), dataset.labels_of("lesion"))
     return replace(

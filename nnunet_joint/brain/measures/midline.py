@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from nnunet_joint.brain.measures.cavity import Cavity
+from nnunet_joint.brain.sides import paired_classes
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.geometry.grid import Grid
 
@@ -30,7 +31,7 @@ def midline_shift_mm(labels: np.ndarray, grid: Grid, cavity: Cavity, dataset: Jo
     def among(names: Collection[str]) -> np.ndarray:
         return np.isin(lines, [dataset.labels[name] for name in names if name in dataset.joint.classes])
 
-    if pairs := [pair for pair in dataset.pairs.values() if dataset.joint.classes[pair[0]] == "tissue"]:
+    if pairs := [pair for pair in paired_classes(dataset).values() if dataset.joint.classes[pair[0]] == "tissue"]:
         return _largest(_between(*map(among, zip(*pairs, strict=True))))
     middles = _of_third_ventricle(among(["ventricles"]), among(["basal_ganglia"]))
     return float(np.median(middles)) if len(middles) >= _SQUARE else None

@@ -24,11 +24,11 @@ class Appearance:
 
     @cached_property
     def _grid(self) -> Grid:
-        return self.scan.grid.around(self.scan.brain, _SPACING_MM, _SPACING_MM)
+        return self.scan.grid.around(self.scan.mask, _SPACING_MM, _SPACING_MM)
 
     @cached_property
     def _brain(self) -> np.ndarray:
-        return resample(self.scan.brain, self.scan.grid, self._grid, labels=True)
+        return resample(self.scan.mask, self.scan.grid, self._grid, labels=True)
 
     @cached_property
     def _inside(self) -> np.ndarray:

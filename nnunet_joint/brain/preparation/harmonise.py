@@ -50,7 +50,7 @@ def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step], *, lenient
         return Harmonised(as_scan(volumes, lenient=lenient))
     volumes = {channel: replace(each, voxels=with_zero_outside(each.voxels)) for channel, each in volumes.items()}
     head = volumes[lead := lead_of(volumes)]
-    brain = as_scan({lead: head}).brain
+    brain = as_scan({lead: head}).mask
     tighter = _without_skull(head, brain) if "strip" in steps else None
     if tighter is not None:
         brain, volumes[lead] = tighter, replace(head, voxels=head.voxels * tighter)
@@ -69,8 +69,8 @@ def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step], *, lenient
     corrected = {}
     for channel, image in scan.images.items() if "n4" in steps else ():
         log_bias = _log_bias(image, scan)
-        if log_bias[scan.brain].std() > _LEAST_BIAS:
-            corrected[channel] = image / np.exp(log_bias - log_bias[scan.brain].mean())
+        if log_bias[scan.mask].std() > _LEAST_BIAS:
+            corrected[channel] = image / np.exp(log_bias - log_bias[scan.mask].mean())
     return Harmonised(
         replace(scan, images=scan.images | corrected), tighter is not None, motions, moved, tuple(corrected)
     )
@@ -135,7 +135,7 @@ def _log_bias(image: np.ndarray, scan: Scan) -> np.ndarray:
 
     from nnunet_joint.geometry.itk import from_itk, to_itk
 
-    grid = scan.grid.around(scan.brain, _N4_SPACING_MM, _N4_SPACING_MM)
+    grid = scan.grid.around(scan.mask, _N4_SPACING_MM, _N4_SPACING_MM)
     small = to_itk(resample(image, scan.grid, grid, labels=True), grid)
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
     n4.SetMaximumNumberOfIterations([30] * 3)

@@ -72,7 +72,7 @@ def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[in
             text = f"The {channels[channel]} matches the {channels[scan.lead]} poorly{outcome}."
             flag = Flag("poor registration", f"{text} Check that both show this patient.")
             yield (channel if motion.has_failed else None), flag
-    sample = np.flatnonzero(scan.brain)[::23]
+    sample = np.flatnonzero(scan.mask)[::23]
     values = {channel: image[np.unravel_index(sample, image.shape)] for channel, image in scan.images.items()}
     for first, second in combinations((channel for channel in values if np.ptp(values[channel])), 2):
         if np.corrcoef(values[first], values[second])[0, 1] > _SAME_SCAN:

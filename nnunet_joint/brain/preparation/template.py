@@ -80,11 +80,11 @@ def template(kind: str) -> Volume:
 
 def fit_template(scan: Scan, channel: int = 0) -> Fit:
     """An affine fit to a stripped scan's channel, from whichever of the 24 ways to lay its axes suits it best."""
-    grid, voxels = scan.grid.around(scan.brain, _SPACING_MM, _PADDING_MM), scan.images[channel]
-    if np.count_nonzero(scan.brain) * scan.grid.voxel_ml < _SMALLEST_ML:
+    grid, voxels = scan.grid.around(scan.mask, _SPACING_MM, _PADDING_MM), scan.images[channel]
+    if np.count_nonzero(scan.mask) * scan.grid.voxel_ml < _SMALLEST_ML:
         return Fit(np.eye(4), 0)
     # A scan may have been z-scored.
-    voxels = (voxels - min(np.percentile(voxels[scan.brain][::7], 0.5), 0)) * scan.brain
+    voxels = (voxels - min(np.percentile(voxels[scan.mask][::7], 0.5), 0)) * scan.mask
     image = _levelled(coarse_copy(Volume(voxels.astype(np.float32), scan.grid, Path()), grid))
     if ndimage.gaussian_filter(image, _ROUGH[0]).max() < 0.6:  # A slab.
         return Fit(np.eye(4), 0)

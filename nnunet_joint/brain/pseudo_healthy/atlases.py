@@ -46,12 +46,12 @@ def label_by_atlases(scan: Scan, atlases: Sequence[Atlas]) -> np.ndarray:
     Raises:
         Unsuitable: Registration failed for more than half of the atlases.
     """
-    tissue = scan.brain
+    tissue = scan.mask
     for chosen in (atlases[:3], atlases[:3], atlases):
         stripped = Scan({0: scan.images[0] * tissue}, tissue, scan.grid)
         labels = label_by_intensity(scan, _tissue_priors(stripped, chosen))
-        tissue = scan.brain & (blur((labels > 0).astype(np.float32), scan.grid.spacing_mm.tolist(), 1.5) > 0.5)
-        if np.count_nonzero(tissue) < _LEAST_TISSUE * np.count_nonzero(scan.brain):
+        tissue = scan.mask & (blur((labels > 0).astype(np.float32), scan.grid.spacing_mm.tolist(), 1.5) > 0.5)
+        if np.count_nonzero(tissue) < _LEAST_TISSUE * np.count_nonzero(scan.mask):
             raise Unsuitable(f"registration failed: under {_LEAST_TISSUE:.0%} of the scan is tissue; {_REMEDY}")
     return labels
 
@@ -60,7 +60,7 @@ def _tissue_priors(scan: Scan, atlases: Sequence[Atlas]) -> np.ndarray:
     """(1 + tissue, *space): background, then each tissue. Atlases vote by how well they fit around each voxel."""
     grid = _working_grid(scan)
     fixed = _working_image(scan, grid)
-    target, brain = from_itk(fixed), _onto(scan.brain, scan.grid, grid) > 0.5
+    target, brain = from_itk(fixed), _onto(scan.mask, scan.grid, grid) > 0.5
     votes, weights, failures = np.float32(0), np.float32(0), []
     for atlas in atlases:
         try:
@@ -112,7 +112,7 @@ def _register(fixed: sitk.Image, moving: sitk.Image) -> sitk.Transform:
 
 
 def _working_grid(scan: Scan) -> Grid:
-    return scan.grid.around(scan.brain, max(_SPACING_MM, float(scan.grid.spacing_mm.min())), _PADDING_MM)
+    return scan.grid.around(scan.mask, max(_SPACING_MM, float(scan.grid.spacing_mm.min())), _PADDING_MM)
 
 
 def _onto(voxels: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
@@ -122,7 +122,7 @@ def _onto(voxels: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
 
 def _working_image(scan: Scan, grid: Grid) -> sitk.Image:
     """The T1 without its bias field, and with its brain near 1."""
-    t1 = scan.images[0] / np.median(np.abs(scan.images[0][scan.brain]))
+    t1 = scan.images[0] / np.median(np.abs(scan.images[0][scan.mask]))
     image = to_itk(_onto(t1.clip(0, 2), scan.grid, grid), grid)
     small = sitk.BinShrink(image, [3] * 3)
     n4 = sitk.N4BiasFieldCorrectionImageFilter()

@@ -31,7 +31,7 @@ def remove_lesions(scan: Scan, lesion: np.ndarray, fill_limit_ml: float) -> Pseu
     Raises:
         Unsuitable: Both hemispheres hold a lesion that is larger than `fill_limit_ml`.
     """
-    grid, images, brain = scan.grid, scan.images, scan.brain
+    grid, images, brain = scan.grid, scan.images, scan.mask
     voxel_ml = abs(float(np.linalg.det(grid.affine[:3, :3]))) / 1000
     lesion, steps = lesion & brain, []
     if _largest(lesion) * voxel_ml > fill_limit_ml:
@@ -66,7 +66,7 @@ def _filled(scan: Scan, holes: np.ndarray) -> dict[int, np.ndarray]:
     White matter is taken to be the brighter part of channel 0. All neighbours alike would carry fluid into a lesion
     beside a ventricle.
     """
-    healthy, spacing_mm = scan.brain & ~holes, scan.grid.spacing_mm.tolist()
+    healthy, spacing_mm = scan.mask & ~holes, scan.grid.spacing_mm.tolist()
     if not healthy.any():
         raise Unsuitable("the lesions cover the whole brain")
     low, high = np.quantile(scan.images[0][healthy], [0.6, 0.99])

@@ -5,8 +5,8 @@ from torch import nn
 
 from nnunet_joint import starter
 from nnunet_joint.brain.classes import OUTER_FLUID
+from nnunet_joint.brain.groupings import nesting_of
 from nnunet_joint.dataset.description import JointDataset, read_dataset
-from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.errors import InputError
 from nnunet_joint.networks.hetero_modal import HeteroModalUNet
 from nnunet_joint.support.checkpoints import read_checkpoint
@@ -34,7 +34,7 @@ def start_from_starter(network: nn.Module, dataset: JointDataset) -> None:
         ) from None
     if not isinstance(network, HeteroModalUNet):
         return
-    nesting = Nesting.of(dataset.joint.grouping, dataset.joint.regions)
+    nesting = nesting_of(dataset.joint.grouping, dataset.joint.regions)
     members = [["background", *[OUTER_FLUID] * (OUTER_FLUID not in dataset.labels)]]
     members += [nesting.within([name], own.class_names) for name in dataset.class_names]
     for key, layer in network.decoder.seg_layers.named_parameters("decoder.seg_layers"):

@@ -1,0 +1,35 @@
+"""Brain MRI as a domain. `domain.protocol.Domain` describes each method."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from nnunet_joint.brain.groupings import nesting_of
+from nnunet_joint.brain.preparation.needs import steps_for
+from nnunet_joint.brain.preparation.steps import prepare_scan
+from nnunet_joint.brain.sides import mirrored_labels, paired_classes
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.domain.preparation import Preparation
+from nnunet_joint.domain.protocol import Domain
+from nnunet_joint.geometry.volume import Volume
+
+if TYPE_CHECKING:
+    from nnunet_joint.domain.learning import Learning
+
+
+class Brain:
+    nesting = staticmethod(nesting_of)
+    mirrored = staticmethod(mirrored_labels)
+    pairs = staticmethod(paired_classes)
+
+    @cached_property
+    def learning(self) -> "Learning":
+        from nnunet_joint.brain.learning import BrainLearning
+
+        return BrainLearning()
+
+    def prepare(self, volumes: Mapping[int, Volume], dataset: JointDataset) -> Preparation:
+        return prepare_scan(volumes, dataset.channels, steps_for(dataset))
+
+
+DOMAIN: Domain = Brain()

@@ -1,0 +1,5 @@
+"""The brain's part in training."""
+
+
+class BrainLearning:
+    """See `domain.learning.Learning`."""
