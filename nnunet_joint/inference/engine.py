@@ -15,9 +15,9 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.inference.prediction import Prediction, Slabs
+from nnunet_joint.inference.preprocessing import preprocess
 from nnunet_joint.inference.resampling import FastResampling
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
-from nnunet_joint.integration.preprocessor import JointPreprocessor
 from nnunet_joint.methods.registry import method_named
 from nnunet_joint.methods.settings import Settings, prediction_precision, read_settings
 from nnunet_joint.support import hardware
@@ -84,7 +84,7 @@ class Engine:
         data = np.zeros((max(scan.images) + 1, *(side.stop - side.start for side in box)), np.float32)
         for channel, voxels in scan.images.items():
             data[channel] = grid.to_canonical(voxels)[box]
-        data, _, _ = JointPreprocessor(verbose=False).standardised(
+        data, _, _ = preprocess(
             data, None, {"spacing": grid.canonical_spacing_mm}, model.plans, model.configuration, model.dataset_json
         )
         return torch.from_numpy(data)

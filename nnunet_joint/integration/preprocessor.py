@@ -10,14 +10,13 @@ from nnunetv2.preprocessing.preprocessors.default_preprocessor import DefaultPre
 from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
 
 from nnunet_joint.dataset.description import parse_dataset
-from nnunet_joint.dataset.intensity import standardise
 from nnunet_joint.domain.findings import NOTES
 from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import needs_first, require_first
 from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.inference.model_folder import takes_any_modality
-from nnunet_joint.inference.resampling import FastResampling
+from nnunet_joint.inference.preprocessing import preprocess
 from nnunet_joint.integration.reader import JointIO, as_arrays, files_by_channel, grid_of
 from nnunet_joint.io.formats import read_volume
 from nnunet_joint.support.current_case import NAME, UNNAMED
@@ -39,7 +38,7 @@ class JointPreprocessor(DefaultPreprocessor):
         volumes = {channel: read_volume(path) for channel, path in files_by_channel(image_files).items()}
         data, properties = _prepared(volumes, content, plans_manager.plans)
         seg = None if seg_file is None else JointIO().read_seg(seg_file)[0]
-        result = self.standardised(data, seg, properties, plans_manager, configuration_manager, content)
+        result = preprocess(data, seg, properties, plans_manager, configuration_manager, content)
         NAME.set(image_files[0])
         return result
 
@@ -67,24 +66,7 @@ class JointPreprocessor(DefaultPreprocessor):
             volumes = {c: Volume(grid.from_canonical(each), grid, Path(UNNAMED)) for c, each in enumerate(data)}
             data, changed = _prepared(volumes, dataset_json, plans_manager.plans)
             properties.update(changed)
-        return self.standardised(data, seg, properties, plans_manager, configuration_manager, dataset_json)
-
-    def standardised(
-        self,
-        data: np.ndarray,
-        seg: np.ndarray | None,
-        properties: dict[str, Any],
-        plans_manager: PlansManager,
-        configuration_manager: ConfigurationManager,
-        dataset_json: dict[str, Any],
-    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-        """A scan that is prepared already."""
-        channels = len(configuration_manager.normalization_schemes)
-        data, labels, properties = super().run_case_npy(
-            data, seg, properties, plans_manager, FastResampling(configuration_manager), dataset_json
-        )
-        missing = [(0, channels - len(data))] + [(0, 0)] * 3
-        return np.pad(standardise(data, labels[0]), missing), labels, properties
+        return preprocess(data, seg, properties, plans_manager, configuration_manager, dataset_json)
 
 
 def _prepared(
