@@ -14,7 +14,7 @@ from nnunet_joint.dataset.description import FILE_ENDING, Source, TrainingCase
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.io.nifti import write_image
-from nnunet_joint.reports.pictures import draw_slices
+from nnunet_joint.reports.slices import draw_slices
 
 SOURCE = "pseudo_healthy"
 

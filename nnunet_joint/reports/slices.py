@@ -1,68 +1,174 @@
-"""Single slices as small pictures, true to scale."""
+"""Pictures of slices, true to scale and with the patient's left on the left."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import cc3d
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from nnunet_joint.brain.colours import Colour
+from nnunet_joint.brain.colours import Colour, class_colours
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.masks import bounding_box
 from nnunet_joint.geometry.scan import Scan
+from nnunet_joint.support.files import written_atomically
 
-FONT, LINE = ImageFont.load_default(13), 18
+FONT = ImageFont.load_default(13)
+LINE = 18
+"""The height of a line of text, in pixels."""
 
 # The axis of a canonical array that each plane cuts, and the sides that it shows to the left and the right.
 PLANES = {"axial": (0, "LR"), "coronal": (1, "LR"), "sagittal": (2, "PA")}
 _OPACITY = 0.55
+_EDGE = 300
 
 
-def focus_of(labels: np.ndarray, lesions: Sequence[int], scan: Scan) -> tuple[int, ...]:
+@dataclass(frozen=True, eq=False)
+class _Column:
+    title: str
+    image: np.ndarray
+    labels: np.ndarray | None = None
+
+
+def draw_case(scan: Scan, channels: Sequence[str], labels: np.ndarray, dataset: JointDataset) -> Image.Image:
+    """Three planes through the largest lesion, or near the middle: each contrast, then the labels over the lead.
+
+    Args:
+        channels: The names of all of the model's channels.
+        labels: On the scan's grid.
+    """
+    columns = [_Column(channels[channel], image) for channel, image in sorted(scan.images.items())]
+    columns.append(_Column(f"labels on the {channels[scan.lead]}", scan.images[scan.lead], labels))
+    point = find_focus(np.isin(labels, dataset.labels_of("lesion")), scan)
+    return _draw_columns(columns, scan, point, dataset.class_names)
+
+
+def draw_slices(
+    path: Path,
+    image: np.ndarray,
+    maps: Mapping[str, np.ndarray],
+    grid: Grid,
+    classes: Sequence[str],
+    focus: np.ndarray,
+    original: np.ndarray | None = None,
+) -> None:
+    """Write a PNG of three planes through the largest piece of the mask `focus`: the image, then each map over it.
+
+    Args:
+        maps: Label maps by their titles.
+        classes: The names of the labels from 1 on.
+        original: The scan that the image was made from, to show before it.
+    """
+    scan = Scan({0: image}, (image != 0) | focus, grid)
+    columns = [] if original is None else [_Column("original", original)]
+    columns.append(_Column("scan", image))
+    columns += [_Column(title, image, labels) for title, labels in maps.items()]
+    picture = _draw_columns(columns, scan, find_focus(focus, scan), classes)
+    with written_atomically(path) as temporary:
+        picture.save(temporary, "png")
+
+
+def _draw_columns(columns: Sequence[_Column], scan: Scan, point: Sequence[int], classes: Sequence[str]) -> Image.Image:
+    """A row for each plane, and below them a legend of the classes that they show."""
+    colours = class_colours(classes)
+    views = [View(scan, plane, point, _EDGE) for plane in PLANES]
+    maps = [column.labels for column in columns if column.labels is not None]
+    shown = {int(label) for view in views for labels in maps for label in np.unique(view.cut(labels))}
+    width, legend_top = len(columns) * _EDGE, LINE + len(views) * _EDGE
+    legend = draw_legend(_legend_entries(classes, colours, shown), width)
+
+    picture = Image.new("RGB", (width, legend_top + legend.height))
+    for place, column in enumerate(columns):
+        left = place * _EDGE
+        ImageDraw.Draw(picture).text((left + _EDGE // 2, 2), column.title, "yellow", FONT, "ma")
+        for row, view in enumerate(views):
+            picture.paste(view.draw(column.image, column.labels, colours), (left, LINE + row * _EDGE))
+    picture.paste(legend, (0, legend_top))
+    return picture
+
+
+def _legend_entries(classes: Sequence[str], colours: Sequence[Colour], shown: set[int]) -> dict[str, Colour]:
+    """Where the left and the right of a structure are both shown, and in one colour, they share an entry."""
+    entries = {classes[label - 1]: colours[label - 1] for label in sorted(shown - {0})}
+    joined = {}
+    for name, colour in entries.items():
+        structure = name.removeprefix("left_").removeprefix("right_")
+        is_pair = entries.get(f"left_{structure}") == colour == entries.get(f"right_{structure}")
+        joined[structure if is_pair else name] = colour
+    return joined
+
+
+def draw_legend(colours: Mapping[str, Colour], width: int) -> Image.Image:
+    """Each name beside its colour, in as many columns as fit into `width` pixels."""
+    entry_width = 2 * LINE + max((math.ceil(FONT.getlength(name)) for name in colours), default=0)
+    per_line = max(1, width // entry_width)
+    legend = Image.new("RGB", (width, (math.ceil(len(colours) / per_line) + 1) * LINE))
+    pen = ImageDraw.Draw(legend)
+    for index, (name, colour) in enumerate(colours.items()):
+        line, place = divmod(index, per_line)
+        x, y = place * entry_width + 2, line * LINE + 4
+        pen.rectangle((x, y + 2, x + LINE - 6, y + LINE - 4), colour)
+        pen.text((x + LINE, y), name, "white", FONT)
+    return legend
+
+
+def find_focus(lesion_mask: np.ndarray, scan: Scan) -> tuple[int, ...]:
     """A canonical voxel well inside the largest lesion, or else just off the brain's centre."""
-    mask = np.zeros_like(labels, bool)
-    for label in lesions:
-        mask |= labels == label
-    mask = scan.grid.to_canonical(mask)
+    mask = scan.grid.to_canonical(lesion_mask)
     if not mask.any():
         return tuple(
             int(side.start + share * (side.stop - side.start))
             for side, share in zip(scan.canonical_box, (0.55, 0.5, 0.56), strict=True)
         )
     box = bounding_box(mask)
-    parts = cc3d.connected_components(mask[box], connectivity=6)
-    voxels = np.argwhere(parts == 1 + np.bincount(parts.ravel())[1:].argmax())
+    pieces = cc3d.connected_components(mask[box], connectivity=6)
+    voxels = np.argwhere(pieces == 1 + np.bincount(pieces.ravel())[1:].argmax())
     nearest = voxels[np.square(voxels - voxels.mean(axis=0)).sum(axis=1).argmin()]
     return tuple(int(side.start + index) for side, index in zip(box, nearest, strict=True))
 
 
 @dataclass(frozen=True)
 class View:
-    """The slice of a scan at a canonical `index`, in a square of `edge` pixels."""
+    """The slice of a scan through a canonical `point`, in a square of `edge` pixels."""
 
     scan: Scan
     plane: str
-    index: int
+    point: Sequence[int]
     edge: int
 
-    def grey(self, image: np.ndarray) -> Image.Image:
+    def draw(self, image: np.ndarray, labels: np.ndarray | None = None, colours: Sequence[Colour] = ()) -> Image.Image:
+        """The image in grey with its sides marked, and over it the labels from 1 on in their `colours`."""
+        square = self._draw_grey(image).convert("RGB")
+        if labels is not None:
+            shown = np.array(self._frame(self.cut(labels).astype(np.int32), Image.Resampling.NEAREST))
+            palette = [(0, 0, 0, 0)] + [(*colour, round(255 * _OPACITY)) for colour in colours]
+            overlay = Image.fromarray(np.array(palette, np.uint8)[shown])
+            square.paste(overlay, mask=overlay)
+        left, right = PLANES[self.plane][1]
+        pen = ImageDraw.Draw(square)
+        pen.text((3, 2), left, "white", FONT, "la")
+        pen.text((self.edge - 3, 2), right, "white", FONT, "ra")
+        return square
+
+    def cut(self, voxels: np.ndarray) -> np.ndarray:
+        """The slice of an array on the scan's grid, with its top row first."""
+        axis = PLANES[self.plane][0]
+        index: list[int | slice] = list(self.scan.canonical_box)
+        index[axis] = self.point[axis]
+        return self.scan.grid.to_canonical(voxels)[tuple(index)][::-1]
+
+    def _draw_grey(self, image: np.ndarray) -> Image.Image:
         sample = self.scan.grid.to_canonical(image)[self.scan.canonical_box][::4, ::4, ::4]
         darkest, brightest = np.percentile(sample[sample != 0], (0.5, 99.8)) if sample.any() else (0, 1)
-        darkest, cut = min(darkest, 0), self._cut(image)
+        darkest = min(darkest, 0)
+        cut = self.cut(image)
         scaled = (255 * (cut - darkest) / max(brightest - darkest, 1e-30)).clip(0, 255) * (cut != 0)
-        return self._framed(scaled.astype(np.uint8), Image.Resampling.BICUBIC)
+        return self._frame(scaled.astype(np.uint8), Image.Resampling.BICUBIC)
 
-    def coloured(self, labels: np.ndarray, colours: Sequence[Colour]) -> Image.Image:
-        """On a transparent ground: the labels from 1 on in their `colours`."""
-        shown = np.array(self._framed(self._cut(labels).astype(np.int32), Image.Resampling.NEAREST))
-        return Image.fromarray(np.array([(0, 0, 0, 0), *((*colour, 255) for colour in colours)], np.uint8)[shown])
-
-    def _cut(self, voxels: np.ndarray) -> np.ndarray:
-        axis, box = PLANES[self.plane][0], self.scan.canonical_box
-        cut: list[int | slice] = [*box[:axis], self.index, *box[axis + 1 :]]
-        return self.scan.grid.to_canonical(voxels)[tuple(cut)][::-1]
-
-    def _framed(self, pixels: np.ndarray, resampling: Image.Resampling) -> Image.Image:
+    def _frame(self, pixels: np.ndarray, resampling: Image.Resampling) -> Image.Image:
         box, spacing_mm = self.scan.canonical_box, self.scan.grid.canonical_spacing_mm
         extents_mm = [(side.stop - side.start) * step for side, step in zip(box, spacing_mm, strict=True)]
         scale = 0.94 * self.edge / max(extents_mm)
@@ -71,24 +177,3 @@ class View:
         square = Image.new(picture.mode, (self.edge, self.edge))
         square.paste(picture, ((self.edge - width) // 2, (self.edge - height) // 2))
         return square
-
-
-def render_slice(
-    image: np.ndarray,
-    labels: np.ndarray | None,
-    scan: Scan,
-    point: Sequence[int],
-    plane: str,
-    edge: int,
-    colours: Sequence[Colour],
-) -> Image.Image:
-    """A finished picture through a canonical `point`, with the patient's left on the left."""
-    axis, sides = PLANES[plane]
-    view = View(scan, plane, point[axis], edge)
-    square = view.grey(image).convert("RGB")
-    if labels is not None:
-        overlay = view.coloured(labels, colours)
-        square.paste(overlay, mask=overlay.getchannel("A").point(lambda alpha: round(alpha * _OPACITY)))
-    for x, anchor, side in zip((3, edge - 3), ("la", "ra"), sides, strict=True):
-        ImageDraw.Draw(square).text((x, 2), side, "white", FONT, anchor)
-    return square

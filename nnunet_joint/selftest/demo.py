@@ -12,7 +12,7 @@ from nnunet_joint.evaluation.metrics import dice_outside, mean
 from nnunet_joint.io.formats import read_image, read_labels
 from nnunet_joint.io.nifti import stem
 from nnunet_joint.methods.settings import VARIABLE
-from nnunet_joint.reports.pictures import draw_slices
+from nnunet_joint.reports.slices import draw_slices
 from nnunet_joint.selftest.cohort import write_cohort
 from nnunet_joint.selftest.head import write_head
 from nnunet_joint.selftest.workspace import Workspace
