@@ -81,6 +81,11 @@ class Intake:
     skipped: Sequence[str] = ()
 
 
+def find_input(path: Path, modality: str) -> Input:
+    """The scan that a user gives for a modality. Of several echoes, a T2 is the last, and any other the first."""
+    return Input.at(path, modality)
+
+
 def check_name(name: str, where: str) -> None:
     """A case's name becomes a file's."""
     if not name or name[0] == "." or not name.isprintable() or {*"/\\"} & {*name} or len(name.encode()) > _LONGEST_NAME:
