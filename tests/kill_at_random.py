@@ -74,7 +74,7 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         shell = Shell(root := Path(name))
         write_cohort(root / "cohort", subjects=3, spacing_mm=7, seed=1)
-        shell.run("python", "-c", "pass")
+        shell.run("nnUNetJoint_convert", "--help")  # Starts the warm server, whose imports must not be timed.
         test = (shell, random.Random(arguments.seed), arguments.kills)
         convert = ("nnUNetJoint_convert", "-d", 1, *sources(root / "cohort"))
         survive(*test, shell.folder("raw"), converted, convert, ["--overwrite"])

@@ -16,13 +16,19 @@ from dataset_conversion import convert as conversion
 from dataset_conversion.recipe import Recipe, SourceRecipe, read_recipe
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
+RUN_PROGRAM = Path(__file__).with_name("run_program.py")
 TRAINER = "nnUNetTrainerJSTABL"
 CPU_PLANS = "nnUNetJointCPUPlans"
 
 
 @dataclass
 class Shell:
-    """Runs installed commands as subprocesses, with nnU-Net's folders under `root`. For `warm`, see warm.py."""
+    """Runs installed commands, and the functions of programs/, as subprocesses.
+
+    Attributes:
+        root: Their working folder, which also holds nnU-Net's folders.
+        warm: See warm.py.
+    """
 
     root: Path
     scripts: Path = SCRIPTS
@@ -40,12 +46,19 @@ class Shell:
         inherited = {key: value for key, value in os.environ.items() if not key.startswith(("nnUNet", "PYTHONPATH"))}
         if settings is not None:
             variables["nnUNetJoint_settings"] = json.dumps(settings)
-        command, environment = [str(self.scripts / program), *map(str, words)], inherited | self.variables | variables
+        environment = inherited | self.variables | variables
+        command = self._command(program, words)
         if self.warm:
             return WarmProcess(command, environment, self.root)
         return subprocess.Popen(
             command, env=environment, cwd=self.root, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )
+
+    def _command(self, program, words):
+        if callable(program):
+            arguments = json.dumps(words, default=os.fspath)
+            return self._command("python", [RUN_PROGRAM, program.__module__, program.__name__, arguments])
+        return [str(self.scripts / program), *map(str, words)]
 
     def _finish(self, status, words, options):
         with self.start(*words, **options) as process:

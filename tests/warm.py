@@ -76,8 +76,8 @@ def _become(command, environment, folder, files):
         if command[1:2] == ["-c"]:
             exec(command[2], {"__name__": "__main__"})
         else:
-            sys.argv = command
-            runpy.run_path(command[0], run_name="__main__")
+            sys.argv = command[1:] if Path(command[0]).name == "python" else command
+            runpy.run_path(sys.argv[0], run_name="__main__")
     except Exception:
         sys.excepthook(*sys.exc_info())  # As the interpreter would, and multiprocessing does not.
         sys.exit(1)

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from programs.training import adaptation
 from support import CPU_PLANS, TRAINER, Shell, load, sources
 
 from nnunet_joint.selftest.cohort import write_cohort
@@ -16,21 +17,6 @@ BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}
 ALL = BRIEF | {"adaptations": list(METHODS.values())}
 EARLY = {name: {"start": 0} for name in METHODS.values()}
 EARLY["self_ensembling"] |= {"predict_with": "teacher", "memory": 1}
-
-# The trainer that nnUNetv2_train builds, without the seconds that the command spends on starting and validating.
-TRAINERS = f"""
-import json, os, torch
-from nnunetv2.run.run_training import get_trainer_from_args
-def trainer(variant, settings):
-    os.environ["nnUNetJoint_settings"] = json.dumps(settings)
-    return get_trainer_from_args("1", "3d_fullres", 0, "{TRAINER}" + variant, "{CPU_PLANS}", device=torch.device("cpu"))
-def steps(trainer, count):
-    trainer.on_train_start()
-    trainer.on_train_epoch_start()
-    for _ in range(count):
-        trainer.train_step(next(trainer.dataloader_train))
-    return trainer
-"""
 
 
 def plan(shell, configuration):
@@ -63,51 +49,19 @@ def fresh(project, shell):
 
 
 def test_weight_zero_gives_the_plain_trainers_steps_and_the_default_does_not(fresh):
-    script = f"""{TRAINERS}
-weights = lambda *choice: torch.nn.utils.parameters_to_vector(steps(trainer(*choice), 4).network.parameters())
-plain = weights("", {BRIEF})
-same = [[torch.equal(plain, weights(variant, {BRIEF} | {{name: change}})) for change in ({{"weight": 0}}, {{}})]
-        for variant, name in {METHODS}.items()]
-print(same)
-"""
-    assert fresh.run("python", "-c", script).splitlines()[-1] == str([[True, False]] * 4)
+    output = fresh.run(adaptation.compare_with_the_plain_trainer, METHODS, BRIEF)
+    assert output.splitlines()[-1] == str([[True, False]] * 4)
 
 
 def test_method_that_rests_goes_on_from_a_plain_runs_checkpoint_as_if_it_had_run_whole(fresh):
-    script = f"""{TRAINERS}
-settings = {BRIEF | {"pseudo_labels_at": [], "adv": {"start": 0.5, "warm_up": 0, "ramp": 0}}}
-plain, whole = trainer("", settings), trainer("_Adv", settings)
-save = plain.save_checkpoint
-plain.save_checkpoint = lambda name: save("shared.pth" if plain.current_epoch == 0 else name)
-for each in (plain, whole):
-    each.run_training()
-later = trainer("_Adv", settings)
-later.load_checkpoint("shared.pth")
-later.run_training()
-vectors = [torch.nn.utils.parameters_to_vector(each.network.parameters()) for each in (whole, later, plain)]
-print([torch.equal(vectors[0], each) for each in vectors[1:]])
-"""
-    assert fresh.run("python", "-c", script).splitlines()[-1] == "[True, False]"
+    settings = BRIEF | {"pseudo_labels_at": [], "adv": {"start": 0.5, "warm_up": 0, "ramp": 0}}
+    output = fresh.run(adaptation.go_on_from_a_plain_run, f"{TRAINER}_Adv", settings)
+    assert output.splitlines()[-1] == "[True, False]"
 
 
 def test_checkpoint_restores_all_that_the_next_step_depends_on(fresh):
-    script = f"""{TRAINERS}
-first = steps(trainer("", {ALL | EARLY}), 2)
-first.save_checkpoint("saved.pth")
-saved = torch.load("saved.pth", weights_only=False)["network_weights"]
-torch.testing.assert_close(saved, first.adaptations.by_name["self_ensembling"].teacher.state_dict(), rtol=0, atol=0)
-first.current_epoch, first.finished_steps, first._handed_out = 1, (), 0
-second = trainer("", {{}})
-second.load_checkpoint("saved.pth")
-batch, states = next(first.dataloader_train), []
-for each in (first, second):
-    each.on_train_epoch_start()
-    terms = each.train_step(batch)["terms"]
-    states.append([terms, each.network.state_dict(), [list(m.parameters()) for m in each.adaptations.by_name.values()]])
-torch.testing.assert_close(*states, rtol=0, atol=0)
-print(*terms)
-"""
-    assert set(TERMS) <= set(fresh.run("python", "-c", script).splitlines()[-1].split())
+    output = fresh.run(adaptation.step_with_and_without_restoring, ALL | EARLY)
+    assert set(TERMS) <= set(output.splitlines()[-1].split())
 
 
 def test_combined_methods_resume_log_their_terms_and_predict_with_the_stock_command(fresh, tmp_path):

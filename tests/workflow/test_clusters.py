@@ -6,6 +6,7 @@ import socket
 
 import pytest
 import torch
+from programs.training import clusters
 from support import CPU_PLANS, TRAINER, Shell, sources
 
 from nnunet_joint.plugin import TRAINERS
@@ -16,22 +17,9 @@ BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}
 EARLY = {name: {"start": 0, "ramp": 0} for name in ("augm", "adv", "self_ensembling", "jdot")}
 STAGES = {"pasted_lesions": 1, "meta": {"co_training_start": 0.25, "joint_start": 0.5, "adaptation_steps": 1}}
 
-MAKE = f"""
-import json, os, signal, torch
-from nnunetv2.run.run_training import get_trainer_from_args, run_training_entry
-def make(name, settings):
-    os.environ["nnUNetJoint_settings"] = json.dumps(settings)
-    return get_trainer_from_args("1", "3d_fullres", 0, name, "{CPU_PLANS}", device=torch.device("cpu"))
-"""
-
 
 def train(trainer=TRAINER, *options):
     return "nnUNetv2_train", "1", "3d_fullres", "0", "-tr", trainer, "-p", CPU_PLANS, "-device", "cpu", *options
-
-
-def with_fault(patch, *command):
-    """The command, in a process in which `patch` has run."""
-    return "python", "-c", f"{MAKE}\n{patch}\nimport sys\nsys.argv = {list(command)}\nrun_training_entry()"
 
 
 def checkpoint(shell, name):
@@ -48,7 +36,8 @@ def in_two_processes(shell, *command, **options):
         try:
             outputs = [each.communicate(timeout=600) for each in (first, second)]
         finally:
-            first.kill(), second.kill()
+            first.kill()
+            second.kill()
     return [first.returncode, second.returncode], "".join(text[-3000:] for each in outputs for text in each)
 
 
@@ -67,18 +56,9 @@ def fresh(project, shell):
 
 
 def test_every_trainer_keeps_equal_weights_in_two_processes(fresh):
-    script = f"""{MAKE}
-for name in {list(TRAINERS)}:
-    trainer = make(name, {BRIEF | EARLY | STAGES | {"seed": None}})
-    trainer.on_train_start()
-    parts = torch.nn.ModuleList([trainer.model, *trainer.adaptations.by_name.values()])
-    weights = lambda: torch.nn.utils.parameters_to_vector(each.contiguous() for each in parts.parameters()).detach()
-    before = weights()
-    for _ in range(4):
-        trainer.train_step(next(trainer.dataloader_train))
-    torch.save((before, weights()), f"{{name}} {{trainer.local_rank}}.pt")
-"""
-    statuses, output = in_two_processes(fresh, "python", "-c", script)
+    settings = BRIEF | EARLY | STAGES | {"seed": None}
+    program = clusters.save_weights_before_and_after_steps
+    statuses, output = in_two_processes(fresh, program, list(TRAINERS), settings=settings)
     assert statuses == [0, 0], output
     for name in TRAINERS:
         (before, one), (_, other) = (torch.load(fresh.root / f"{name} {rank}.pt") for rank in (0, 1))
@@ -88,43 +68,20 @@ for name in {list(TRAINERS)}:
 
 def test_gradient_of_two_processes_is_that_of_one_on_the_joined_batch(fresh):
     runs = [(TRAINER, "marginal"), (TRAINER, "paper"), ("nnUNetTrainerJointPipeline", "marginal")]
-    script = f"""{MAKE}
-for name, objective in {runs}:
-    trainer = make(name, {BRIEF} | {{"objective": objective, "consistency_start": 0, "shared_only": 0}})
-    trainer.on_train_start()
-    if not os.path.exists("batch.pt"):
-        trainer.dataloader_train.data_loader.batch_size = 8
-        batch = next(trainer.dataloader_train)
-        # The second process has the T1 alone: one stem is idle there, and it has no consistency term.
-        batch["present"][4:, 1:], batch["data"][4:, 1:] = False, 0
-        torch.save(batch, "batch.pt")
-    part = slice(4 * trainer.local_rank, 4 * trainer.local_rank + 4) if trainer.is_ddp else slice(8)
-    trainer.train_step({{key: value[part] for key, value in torch.load("batch.pt").items() if key != "unpasted"}})
-    gradient = torch.cat([each.grad.flatten() for each in trainer.model.parameters()])
-    torch.save(gradient, f"{{name}} {{objective}} {{os.environ.get('RANK')}}.pt")
-"""
-    fresh.run("python", "-c", script)
-    statuses, output = in_two_processes(fresh, "python", "-c", script)
+    settings = BRIEF | {"consistency_start": 0, "shared_only": 0}
+    fresh.run(clusters.save_gradients_of_one_batch, runs, settings)
+    statuses, output = in_two_processes(fresh, clusters.save_gradients_of_one_batch, runs, settings)
     assert statuses == [0, 0], output
     for name, objective in runs:
         alone, second = (torch.load(fresh.root / f"{name} {objective} {rank}.pt") for rank in (None, 1))
         assert (alone - second).norm() < 2e-3 * alone.norm()
 
 
-TERMINATE = """
-from nnunet_joint.training.trainers.base import JointTrainer
-stock = JointTrainer.backward
-def backward(self, terms):
-    if self.steps_done == {step} and self.local_rank == {rank}:
-        os.kill(os.getpid(), signal.SIGTERM)
-    return stock(self, terms)
-JointTrainer.backward = backward
-"""
-
-
 def test_sigterm_to_one_process_stops_both_and_the_stock_command_goes_on(fresh):
-    command = with_fault(TERMINATE.format(step=2, rank=1), *train(META))
-    statuses, output = in_two_processes(fresh, *command, settings=BRIEF | STAGES)
+    step, rank = 2, 1
+    statuses, output = in_two_processes(
+        fresh, clusters.train_until_sigterm, train(META), step, rank, settings=BRIEF | STAGES
+    )
     assert statuses == [143, 143], output
     statuses, output = in_two_processes(fresh, *train(META, "--c"))
     assert statuses == [0, 0], output
@@ -141,7 +98,7 @@ def undisturbed(project):
 @pytest.mark.parametrize("step", [0, 3], ids=["within an epoch", "before validation"])
 def test_sigterm_loses_no_step(fresh, undisturbed, step):
     command = train(f"{TRAINER}_SelfEnsembling")
-    with fresh.start(*with_fault(TERMINATE.format(step=step, rank=0), *command), settings=BRIEF | EARLY) as process:
+    with fresh.start(clusters.train_until_sigterm, command, step, 0, settings=BRIEF | EARLY) as process:
         assert f"Stopped by SIGTERM after step {step % 2 + 1} of epoch {step // 2}" in process.communicate()[0]
     assert process.returncode == 143
     fresh.run(*command, "--c")
@@ -151,56 +108,22 @@ def test_sigterm_loses_no_step(fresh, undisturbed, step):
 
 
 def test_full_disk_is_named_and_keeps_the_last_checkpoint(fresh):
-    patch = """
-import resource
-from nnunet_joint.training.trainers.base import JointTrainer
-stock = JointTrainer.on_epoch_end
-JointTrainer.on_epoch_end = lambda self: [stock(self), resource.setrlimit(resource.RLIMIT_FSIZE, (4 * 10**5,) * 2)]
-"""
-    assert ".pth cannot be written" in fresh.refuses(*with_fault(patch, *train()), settings=BRIEF)
+    error = fresh.refuses(clusters.train_on_a_disk_that_is_full_after_an_epoch, train(), settings=BRIEF)
+    assert ".pth cannot be written" in error
     assert checkpoint(fresh, "latest")["current_epoch"] == 1
     assert not list(fresh.folder("results").rglob("*.partial"))
 
 
-@pytest.mark.parametrize(
-    ("damage", "named"),
-    [("* torch.nan", "loss term jaccard is"), ("+ (0 * terms['jaccard']).sqrt()", "the gradient is")],
-)
+@pytest.mark.parametrize(("damage", "named"), [("loss", "loss term jaccard is"), ("gradient", "the gradient is")])
 def test_step_that_is_not_finite_is_skipped_and_many_in_a_row_stop_the_run(fresh, damage, named):
-    script = f"""{MAKE}
-trainer = make("{TRAINER}", {BRIEF | {"num_iterations_per_epoch": 99}})
-trainer.on_train_start()
-batch, stock = next(trainer.dataloader_train), trainer.method.risk
-def risk(patches):
-    terms, result = stock(patches)
-    return terms | {{"jaccard": terms["jaccard"] {damage}}} if trainer.steps_done != 5 else terms, result
-trainer.method.risk = risk
-while True:
-    before = [each.clone() for each in trainer.model.parameters()]
-    trainer.train_step(batch)
-    assert all(map(torch.equal, before, trainer.model.parameters())) == (trainer.steps_done != 6)
-"""
-    assert f"{named} not finite in step 26" in fresh.refuses("python", "-c", script)
+    settings = BRIEF | {"num_iterations_per_epoch": 99}
+    error = fresh.refuses(clusters.damage_every_step_but_the_sixth, damage, settings=settings)
+    assert f"{named} not finite in step 26" in error
 
 
 def test_self_check_passes_a_trainer_and_refuses_a_missing_device(shell):
-    script = """
-import os, sys
-from nnunetv2.experiment_planning.plan_and_preprocess_entrypoints import plan_and_preprocess_entry
-from nnunet_joint.cli.check import main
-from nnunet_joint.selftest.workspace import Workspace
-stock = Workspace.run
-def run(self, *words, **options):  # Planning runs in this process, whose fingerprint is quick.
-    if "plan" not in words[0]:
-        return stock(self, *words, **options)
-    os.environ.update(self.variables)
-    sys.argv = list(map(str, words))
-    plan_and_preprocess_entry()
-Workspace.run = run
-sys.argv = "check -o check -device cpu -tr nnUNetTrainerJointPipeline --steps 4".split()
-main()
-"""
-    verdicts = shell.run("python", "-c", script).splitlines()[-4:]
+    command = ("nnUNetJoint_check", "-o", "check", "-device", "cpu", "-tr", "nnUNetTrainerJointPipeline", "--steps", 4)
+    verdicts = shell.run(clusters.run_self_check, command).splitlines()[-4:]
     assert [line.split()[-1] for line in verdicts] == ["passed"] * 4
     assert "has no device" in shell.refuses("nnUNetJoint_check", "-o", "other", CUDA_VISIBLE_DEVICES="")
 

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 from dicom_files import write_series
+from programs import demo_model
 from resaved import WAYS, resave
 from scipy.spatial.transform import Rotation
 from support import CPU_PLANS, TRAINER, Shell, edit_json, load, read_csv, save
@@ -47,7 +48,7 @@ def variants(demo, tmp_path_factory):
 
 
 def test_package_comes_from_the_wheel(demo):
-    location = demo.run("python", "-c", "import nnunet_joint; print(nnunet_joint.__file__)")
+    location = demo.run(demo_model.print_package_location)
     assert location.startswith(str(demo.scripts.parent))
 
 
@@ -187,16 +188,10 @@ def test_exported_model_predicts_elsewhere_from_python(demo, tmp_path):
     demo.run("nnUNetv2_export_model_to_zip", *CHOICE, "-o", tmp_path / "model.zip")
     elsewhere = Shell(tmp_path, demo.scripts, warm=False)
     elsewhere.run("nnUNetv2_install_pretrained_model_from_zip", tmp_path / "model.zip")
-    script = f"""
-import torch
-from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
-predictor = nnUNetPredictor(device=torch.device("cpu"))
-predictor.initialize_from_trained_model_folder("nnUNet_results/{MODEL}", ["all"])
-image, properties = predictor.plans_manager.image_reader_writer_class().read_images({list(map(str, scans(demo)))})
-predictor.predict_single_npy_array(image, properties, None, "result")
-print("mirrors", predictor.allowed_mirroring_axes)
-"""
-    assert "mirrors (2,)" in elsewhere.run("python", "-c", script)
+    output = elsewhere.run(
+        demo_model.predict_with_the_stock_predictor, f"nnUNet_results/{MODEL}", scans(demo), "result"
+    )
+    assert "mirrors (2,)" in output
     assert np.sum(load(tmp_path / "result.nii.gz") != clean_labels(demo)) < 10
 
     edit_json(elsewhere.folder("results") / MODEL / "plans.json", lambda plans: plans["joint"].update(version=99))

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 import torch
+from programs.training import trainers
 from support import CPU_PLANS, TRAINER, Shell, edit_json, load, sources
 
 BRIEF = {"num_epochs": 1, "num_iterations_per_epoch": 2, "seed": 0}
@@ -145,14 +146,7 @@ def test_training_starts_from_pretrained_weights(fresh, five_folds, kind):
     source = five_folds / "fold_1" / "checkpoint_final.pth"
     if kind == "stock":
         source = fresh.root / "stock.pth"
-        script = f"""
-import torch
-from nnunetv2.run.run_training import get_trainer_from_args
-trainer = get_trainer_from_args("1", "3d_fullres", 0, "nnUNetTrainer", "{CPU_PLANS}", device=torch.device("cpu"))
-trainer.initialize()
-trainer.save_checkpoint("stock.pth")
-"""
-        fresh.run("python", "-c", script)
+        fresh.run(trainers.save_untrained, "nnUNetTrainer", source)
     train(fresh, 0, "-pretrained_weights", source, settings=BRIEF | {"initial_lr": 0, "seed": 5})
     given, result = (
         checkpoint(path)["network_weights"] for path in (source, model(fresh) / "fold_0/checkpoint_final.pth")

@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from programs.training import two_branches
 from support import CPU_PLANS, Shell, load, sources
 
 META, PIPELINE, HIGHRES = "nnUNetTrainerJointMeta", "nnUNetTrainerJointPipeline", "nnUNetTrainerJSTABL_HighRes"
@@ -73,68 +74,20 @@ def test_one_command_runs_every_stage_and_the_frozen_branch_stays_frozen(project
 
 
 def test_stage_3_scores_the_filled_copy_and_the_tissue_under_a_pasted_lesion(fresh):
-    script = f"""
-import torch
-from nnunetv2.run.run_training import get_trainer_from_args
-trainer = get_trainer_from_args("1", "3d_fullres", 0, "{META}", "{CPU_PLANS}", device=torch.device("cpu"))
-trainer.on_train_start()
-trainer._tried_step, seen, named = 7, [], trainer.method._named
-trainer.method._named = lambda task, logits, truth: seen.append(truth) or named(task, logits, truth)
-for _ in range(8):
-    batch = trainer.on_device(loaded := next(trainer.dataloader_train))
-    controls = torch.tensor([not key.startswith("brats") for key in loaded["keys"]]).view(-1, 1, 1, 1)
-    if (pasted := batch.truth.lesions() & controls).any():
-        terms, _ = trainer.terms_of(loaded)
-        labels = seen[0].labels
-        print(len(labels) - len(batch), labels[: len(batch)][pasted].max().item() <= 6, "outer" in terms)
-        break
-"""
-    assert fresh.run("python", "-c", script, settings=BRIEF).splitlines()[-1] == "1 True True"
+    output = fresh.run(two_branches.score_a_pasted_lesion_in_stage_3, settings=BRIEF)
+    assert output.splitlines()[-1] == "1 True True"
 
 
 def test_no_validation_case_reaches_pasting_pseudo_labels_or_support(project, fresh):
-    script = f"""
-import torch
-from nnunetv2.run.run_training import get_trainer_from_args
-from nnunetv2.training.dataloading.nnunet_dataset import nnUNetDatasetBlosc2 as Cases
-read, stock = set(), Cases.load_case
-Cases.load_case = lambda self, name: read.add(name) or stock(self, name)
-trainer = get_trainer_from_args("1", "3d_fullres", 0, "{META}", "{CPU_PLANS}", device=torch.device("cpu"))
-trainer.on_train_start()
-for _ in range(5):
-    trainer.train_step(next(trainer.dataloader_train))
-batch = next(trainer.dataloader_train)
-assert batch["known"][:, 1:].all(), "Patients must come with their pseudo-labels."
-print(*sorted(path.stem for path in trainer.method.pseudo_labels.store.folder_of(0).iterdir()))
-print(*sorted(read))
-"""
-    labelled, read = (line.split() for line in fresh.run("python", "-c", script, settings=BRIEF).splitlines()[-2:])
+    output = fresh.run(two_branches.print_pseudo_labelled_and_read_cases, settings=BRIEF)
+    labelled, read = (line.split() for line in output.splitlines()[-2:])
     assert read == sorted(project.split["train"])
     assert labelled == [case for case in read if case.startswith("brats")]
 
 
 @pytest.mark.parametrize("epoch", [1, 2, 3], ids=["before stage 2", "before stage 3", "in stage 3"])
 def test_resuming_ends_with_the_same_weights(project, fresh, epoch):
-    script = f"""
-import os, torch
-from nnunetv2.run.run_training import get_trainer_from_args, maybe_load_checkpoint
-def trainer(resume):
-    made = get_trainer_from_args("1", "3d_fullres", 0, "{META}", "{CPU_PLANS}", device=torch.device("cpu"))
-    maybe_load_checkpoint(made, resume, False)
-    return made
-first = trainer(False)
-def stop():
-    if first.current_epoch == {epoch}:
-        raise KeyboardInterrupt
-    type(first).on_epoch_start(first)
-first.on_epoch_start = stop
-try:
-    first.run_training()
-except KeyboardInterrupt:
-    del os.environ["nnUNetJoint_settings"]
-    trainer(True).run_training()
-"""
-    output = fresh.run("python", "-c", script, settings=BRIEF)
+    output = fresh.run(two_branches.interrupt_and_resume, epoch, settings=BRIEF)
     assert re.findall(r"Epoch (\d)", output) == list("0123")
     torch.testing.assert_close(*(weights(fold(each) / "checkpoint_final.pth") for each in (fresh, project)))
 

@@ -1,0 +1,1 @@
+"""Programs that build a trainer. Only a test that is marked `trains` may start one."""
