@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.shared.cases import Case
+from benchmarks.shared.scores import LABELS
 from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.geometry.scan import Scan
 
@@ -17,35 +19,43 @@ _TISSUES = {
 }
 # Repetition, echo and inversion time in ms, and the axis of the slices.
 _PROTOCOLS = {"T1": (550, 12, 0, 0), "T1c": (550, 12, 0, 2), "T2": (4500, 100, 0, 2), "FLAIR": (9000, 110, 2300, 1)}
-_SLICE_MM, _CORE_MM, _SHELL_MM, _OEDEMA_MM, _RIM_MM = 5, 17.0, 4.0, 10.0, 3.0
-GREY, WHITE, VENTRICLES = 1, 2, 4
+_SLICE_MM = 5
+_CORE_MM = 17.0
+_SHELL_MM = 4.0
+_OEDEMA_MM = 10.0
+_RIM_MM = 3.0
 
 
-def as_patient(control: Scan, labels: np.ndarray, seed: int) -> tuple[Scan, np.ndarray, np.ndarray]:
-    """Four modalities at 2 mm, the six tissues where the tumour has moved them, and the tumour."""
-    rng, fine = np.random.default_rng(seed), control.grid.around(control.mask, 1, 8)
-    t1, labels = resample(control.images[0], control.grid, fine), resample(labels, control.grid, fine, labels=True)
+def simulate_patient(case: Case, seed: int) -> tuple[Scan, np.ndarray]:
+    """Four modalities at 2 mm, and a reference: the displaced tissues, with the whole tumour as oedema."""
+    rng = np.random.default_rng(seed)
+    control, labels = case.read()
+    fine = control.grid.around(control.mask, 1, 8)
+    t1 = resample(control.images[0], control.grid, fine)
+    labels = resample(labels, control.grid, fine, labels=True)
     brain = ndimage.binary_fill_holes(ndimage.distance_transform_edt(labels == 0) <= _RIM_MM)
     depth = ndimage.distance_transform_edt(brain)
-    places = np.argwhere((labels == WHITE) & (depth > 24) & (depth < 30))
+    places = np.argwhere((labels == LABELS["white_matter"]) & (depth > 24) & (depth < 30))
     offsets = np.indices(fine.shape, np.float32) - places[rng.integers(len(places))].reshape(3, 1, 1, 1)
     radius = np.linalg.norm(offsets, axis=0).clip(1e-3)
     # Tissue keeps its volume as the core grows, but for the last 15 mm under the skull.
     inwards = (radius - np.cbrt((radius**3 - _CORE_MM**3).clip(0))) * (depth / 15).clip(max=1)
     origins = np.indices(fine.shape, np.float32) - offsets * inwards / radius
-    levels = [np.median(t1[labels == label]) for label in (VENTRICLES, GREY, WHITE)]
-    t1, labels = (ndimage.map_coordinates(each, origins, order=order) for each, order in ((t1, 1), (labels, 0)))
+    levels = [np.median(t1[labels == LABELS[name]]) for name in ("ventricles", "grey_matter", "white_matter")]
+    t1 = ndimage.map_coordinates(t1, origins, order=1)
+    labels = ndimage.map_coordinates(labels, origins, order=0)
 
     parts = {
         "necrosis": radius < _CORE_MM - _SHELL_MM,
         "enhancing": (radius >= _CORE_MM - _SHELL_MM) & (radius < _CORE_MM),
-        "oedema": (radius >= _CORE_MM) & (radius < _CORE_MM + _OEDEMA_MM) & (labels == WHITE),
+        "oedema": (radius >= _CORE_MM) & (radius < _CORE_MM + _OEDEMA_MM) & (labels == LABELS["white_matter"]),
     }
     tumour = np.any(list(parts.values()), axis=0)
-    shares = {
-        name: np.interp(t1, levels, row) * ~tumour for name, row in zip(_TISSUES, np.eye(3), strict=False)
-    } | parts
-    grid, images = control.grid.around(control.mask, 2, 8), {}
+    shares = {name: np.interp(t1, levels, row) * ~tumour for name, row in zip(_TISSUES, np.eye(3), strict=False)}
+    shares |= parts
+
+    grid = control.grid.around(control.mask, 2, 8)
+    images = {}
     inside = resample(brain, fine, grid, labels=True)
     for channel, (name, (*_, axis)) in enumerate(_PROTOCOLS.items()):
         signal = sum(share * _signal(tissue, name) for tissue, share in shares.items()) * brain
@@ -55,14 +65,15 @@ def as_patient(control: Scan, labels: np.ndarray, seed: int) -> tuple[Scan, np.n
         thick = np.moveaxis(np.hypot(slabs + noise[0], noise[1]), 0, axis).astype(np.float32)
         own = Grid(thick.shape, fine.affine @ np.diag(np.where(np.arange(4) == axis, _SLICE_MM, 1)))
         images[channel] = resample(thick, own, grid).clip(1e-4) * inside
-    truth, tumour = (resample(each, fine, grid, labels=True) for each in (labels, tumour))
-    return Scan(images, inside, grid), truth, tumour
+    reference = resample(labels, fine, grid, labels=True)
+    reference[resample(tumour, fine, grid, labels=True)] = LABELS["oedema"]
+    return Scan(images, inside, grid), reference
 
 
 def _signal(tissue: str, modality: str) -> float:
-    (density, t1, t2, enhanced), (repetition, echo, inversion, _) = _TISSUES[tissue], _PROTOCOLS[modality]
+    density, t1, t2, enhanced = _TISSUES[tissue]
+    repetition, echo, inversion, _ = _PROTOCOLS[modality]
     t1 = enhanced if modality == "T1c" else t1
-    recovered = (
-        1 - 2 * np.exp(-inversion / t1) + np.exp(-repetition / t1) if inversion else 1 - np.exp(-repetition / t1)
-    )
+    left = np.exp(-repetition / t1)
+    recovered = 1 - 2 * np.exp(-inversion / t1) + left if inversion else 1 - left
     return float(density * abs(recovered) * np.exp(-echo / t2))

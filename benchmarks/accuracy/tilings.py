@@ -1,26 +1,25 @@
-"""The accuracy table of documentation/speed.md: what fewer passes, our kernels and bf16 change in the labels.
+"""What fewer passes, our kernels and bfloat16 change in the labels.
 
-    python benchmarks/tilings.py DATA WORK [--model jstabl] [--rows stock bf16 ...]
-
-WORK is that of accuracy.py, with the model. `stock` is nnU-Net's predictor with PyTorch's own layers in float32. Each
-row's labels are compared with the first's.
+WORK is that of `accuracy short_run`, with the model. The row `stock` is nnU-Net's predictor with PyTorch's own layers
+in float32. Each row's labels are compared with the first's.
 """
 
-import argparse
+from argparse import ArgumentParser, Namespace
 from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import torch
-from accuracy import Benchmark
 from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from nnunet_joint.cli.console import command
-from nnunet_joint.evaluation.metrics import dice, dice_outside, mean
+from benchmarks.shared.console import add_folders, print_header, print_row
+from benchmarks.shared.glioma_dataset import GliomaDataset
+from benchmarks.shared.models import open_model
+from benchmarks.shared.scores import average, score
+from nnunet_joint.errors import InputError
 from nnunet_joint.inference.engine import Engine
 from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.selftest.workspace import Workspace
@@ -32,7 +31,8 @@ ROWS = ("stock", "defaults", "bf16", "in_turn", "fast")
 class StockEngine(Engine):
     def logits(self, data: torch.Tensor) -> torch.Tensor:
         with redirect_stdout(None):  # It remarks on every device but CUDA.
-            predictor, model = nnUNetPredictor(device=self.device, allow_tqdm=False), self.model
+            predictor = nnUNetPredictor(device=self.device, allow_tqdm=False)
+        model = self.model
         predictor.manual_initialization(
             model.network, model.plans, model.configuration, model.weights, model.dataset_json, "", model.mirror_axes
         )
@@ -58,41 +58,44 @@ class Bf16Engine(Engine):
             return self.model.network(tile)
 
 
-def engine_of(row: str, folder: ModelFolder) -> Engine:
-    with patch("nnunet_joint.inference.engine.prepare_for") if row == "stock" else nullcontext():
-        engine = {"stock": StockEngine, "bf16": Bf16Engine}.get(row, Engine)(folder, "cpu", fast=row == "fast")
-    engine.precision, engine.tiling = "fp32", replace(engine.tiling, in_turn=row in ("in_turn", "fast"))
+def build_engine(row: str, model: ModelFolder) -> Engine:
+    engine: Engine
+    if row == "stock":
+        with patch("nnunet_joint.inference.engine.prepare_for"):  # It would put our layers in.
+            engine = StockEngine(model, "cpu")
+    elif row == "bf16":
+        engine = Bf16Engine(model, "cpu")
+    else:
+        engine = Engine(model, "cpu", fast=row == "fast")
+    engine.precision = "fp32"
+    engine.tiling = replace(engine.tiling, in_turn=row in ("in_turn", "fast"))
     return engine
 
 
-@command
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("--model", default="jstabl", help="a row of accuracy.py, or starter.py's fine-tuned")
+def add_arguments(parser: ArgumentParser) -> None:
+    add_folders(parser, "data", "work")
+    parser.add_argument("--model", default="jstabl", help="a row of short_run, or starter's fine-tuned")
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
-    given = parser.parse_args()
-    benchmark = Benchmark(given.data, Workspace(given.work))
-    (model,) = given.work.glob(f"{given.model}, seed 0/model/*/*")
-    dataset, first = benchmark.dataset, dict[str, np.ndarray]()
-    tissues, lesions = dataset.labels_of("tissue"), dataset.labels_of("lesion")
-    print("| | Controls | Tissue on patients | Whole tumour | Brain voxels that agree, mean and least |")
-    for title in given.rows:
-        engine = engine_of(title, ModelFolder.at(model, None, "checkpoint_final.pth"))
-        controls, patients, tumours, agreements = [], [], [], []
-        for case in (*benchmark.test_cases("neuromorphometrics"), *benchmark.test_cases("brats2018")):
-            scan, truth = benchmark.test_case(case)
-            labels = engine.predict(scan, case).labels()
-            agreements.append(np.mean((first.setdefault(case, labels) == labels)[scan.mask]))
-            if case in benchmark.test_cases("brats2018"):
-                patients += dice_outside(labels, benchmark.samseg(case, scan.grid), truth > 0, tissues)
-                tumours.append(dice(np.isin(labels, lesions), truth > 0))
-            else:
-                controls += [dice(labels == label, truth == label) for label in tissues]
-        scores = (f"{100 * mean(each):.2f}" for each in (controls, patients, tumours))
-        print("|", " | ".join([title, *scores, f"{np.mean(agreements):.2%}, {min(agreements):.2%}"]), "|", flush=True)
 
 
-if __name__ == "__main__":
-    main()
+def run(arguments: Namespace) -> None:
+    dataset = GliomaDataset(arguments.data, Workspace(arguments.work))
+    model = next(arguments.work.glob(f"{arguments.model}, seed 0/model/*/*"), None)
+    if model is None:
+        raise InputError(f"{arguments.work} holds no model {arguments.model}. Run `accuracy short_run` there first.")
+    first_labels: dict[str, np.ndarray] = {}
+    print_header("", "Controls", "Tissue on patients", "Whole tumour", "Brain voxels that agree, mean and least")
+    for row in arguments.rows:
+        engine = build_engine(row, open_model(model))
+        scores = {}
+        agreements = []
+        for case in (*dataset.controls, *dataset.patients):
+            scan, reference = case.read()
+            labels = engine.predict(scan, case.name).labels()
+            scores[case.name] = score(labels, reference)
+            first = first_labels.setdefault(case.name, labels)
+            agreements.append(np.mean((labels == first)[scan.mask]))
+        controls = average(scores[case.name] for case in dataset.controls)
+        patients = average(scores[case.name] for case in dataset.patients)
+        figures = (controls["tissue"], patients["tissue"], patients["whole_tumour"])
+        print_row(row, *(f"{100 * each:.2f}" for each in figures), f"{np.mean(agreements):.2%}, {min(agreements):.2%}")

@@ -1,27 +1,23 @@
 """What a training step of each adaptation costs, as a ratio to a plain step in the same run.
 
-    python benchmarks/adaptation_cost.py WORK [--steps 20]
-
-WORK is a folder that comparison.py has prepared. The trainers take turns step by step, each with its method at full
-weight. A step includes loading and augmenting its patches.
+WORK is a folder that `accuracy methods` has prepared. The trainers take turns step by step, each with its method at
+full weight. A step includes loading and augmenting its patches.
 """
 
-import argparse
 import json
 import os
 import tempfile
 import time
+from argparse import ArgumentParser, Namespace
 from collections import defaultdict
-from pathlib import Path
-from typing import Any
 from unittest.mock import patch
 
 import torch
-from accuracy import DATASET_ID
-from comparison import TRAINER_OF
-from nnunetv2.run.run_training import get_trainer_from_args
 
-from nnunet_joint.cli.console import command
+from benchmarks.shared.console import add_folders, print_header, print_row
+from benchmarks.shared.glioma_dataset import DATASET_ID
+from benchmarks.shared.models import TRAINER_OF, build_trainer, start_last_epoch
+from nnunet_joint.cli.console import count
 from nnunet_joint.methods import jdot
 from nnunet_joint.methods.registry import ADAPTATIONS
 from nnunet_joint.methods.settings import VARIABLE
@@ -30,18 +26,31 @@ from nnunet_joint.selftest.workspace import CPU_PLANS, Workspace
 _UNTIMED_STEPS = 2
 
 
-def started_trainer(name: str, device: torch.device) -> Any:
-    trainer = get_trainer_from_args(str(DATASET_ID), "3d_fullres", "all", name, CPU_PLANS, device=device)
-    trainer.print_to_log_file = lambda *_, **__: None
-    trainer.on_train_start()
-    trainer.current_epoch = trainer.num_epochs - 1
-    trainer.on_train_epoch_start()
-    return trainer
+def add_arguments(parser: ArgumentParser) -> None:
+    add_folders(parser, "work")
+    parser.add_argument("--steps", type=count, default=20)
+    parser.add_argument("-device", default="cpu")
 
 
-def measure(steps: int, device: torch.device) -> dict[str, float]:
+def run(arguments: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as results:
+        os.environ.update(Workspace(arguments.work).variables, nnUNet_results=results)
+        os.environ[VARIABLE] = json.dumps({"seed": 0})
+        seconds = _time_steps(arguments.steps, arguments.device)
+    print_header("Method", "Plain steps")
+    for name in ADAPTATIONS:
+        print_row(name, f"{seconds[name] / seconds['jstabl']:.2f}")
+    print(f"The solver takes {seconds['solver'] / seconds['jdot']:.1%} of JDOT's step.")
+
+
+def _time_steps(steps: int, device: str) -> dict[str, float]:
     """The seconds of each trainer's steps, and under "solver" those of JDOT's transport problems."""
-    trainers = {name: started_trainer(TRAINER_OF[name], device) for name in ("jstabl", *ADAPTATIONS)}
+    trainers = {}
+    for name in ("jstabl", *ADAPTATIONS):
+        trainer = build_trainer(DATASET_ID, TRAINER_OF[name], CPU_PLANS, device)
+        trainer.print_to_log_file = lambda *_, **__: None
+        start_last_epoch(trainer)
+        trainers[name] = trainer
     seconds: dict[str, float] = defaultdict(float)
     solve = jdot.coupling
 
@@ -60,24 +69,3 @@ def measure(steps: int, device: torch.device) -> dict[str, float]:
                 trainer.train_step(next(trainer.dataloader_train))
                 seconds[name] += time.perf_counter() - start
     return seconds
-
-
-@command
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("--steps", type=int, default=20)
-    parser.add_argument("-device", default="cpu")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as results:
-        os.environ |= Workspace(arguments.work).variables | {"nnUNet_results": results}
-        os.environ[VARIABLE] = json.dumps({"seed": 0})
-        seconds = measure(arguments.steps, torch.device(arguments.device))
-    print("| Method | Plain steps |\n| --- | --- |")
-    for name in ADAPTATIONS:
-        print(f"| {name} | {seconds[name] / seconds['jstabl']:.2f} |")
-    print(f"The solver takes {seconds['solver'] / seconds['jdot']:.1%} of JDOT's step.")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,19 +1,17 @@
-"""The memory table of documentation/clusters.md: what each trainer keeps for its backward pass, against stock's.
+"""What each trainer keeps for its backward pass, against stock nnU-Net's.
 
-    python benchmarks/extra_passes.py WORK
-
-WORK is a folder that speed.py has prepared. This counts activations, as nnU-Net's planner does, and needs no GPU: the
-default planner's network and batch run on small patches, with PyTorch's own layers and every method at full weight.
+WORK is a folder that `speed stock` has prepared. This counts activations, as nnU-Net's planner does, and needs no GPU:
+the default planner's network and batch run on small patches, with PyTorch's own layers and every method at full weight.
 """
 
-import argparse
 import json
 import math
 import os
 import tempfile
+from argparse import ArgumentParser, Namespace
 from collections import Counter
-from contextlib import ExitStack, redirect_stdout
-from pathlib import Path
+from contextlib import redirect_stdout
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -21,7 +19,9 @@ import torch
 from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name
 from torch import Tensor
 
-from nnunet_joint.cli.console import command
+from benchmarks.shared.console import add_folders, print_row
+from benchmarks.shared.models import start_last_epoch
+from nnunet_joint.errors import InputError
 from nnunet_joint.methods import highres
 from nnunet_joint.methods.settings import VARIABLE
 from nnunet_joint.plugin import TRAINERS
@@ -45,9 +45,13 @@ class Ledger:
         self.peak = 0
 
 
-class Held:
+class HeldTensor:
+    """Is in the ledger for as long as autograd holds it."""
+
     def __init__(self, ledger: Ledger, tensor: Tensor) -> None:
-        storage, self.ledger, self.tensor = tensor.untyped_storage(), ledger, tensor.detach()
+        self.ledger = ledger
+        self.tensor = tensor.detach()
+        storage = tensor.untyped_storage()
         self.key = storage.data_ptr(), 0 if tensor.shape in ledger.left_out else storage.nbytes()
         ledger.holders[self.key] += 1
         ledger.peak = max(ledger.peak, sum(size for _, size in +ledger.holders))
@@ -56,41 +60,36 @@ class Held:
         self.ledger.holders[self.key] -= 1
 
 
-def peak_bytes(name: str, plans: dict[str, Any], dataset_json: dict[str, Any]) -> int:
+def _count_peak_bytes(name: str, plans: dict[str, Any], dataset_json: dict[str, Any]) -> int:
     kind = recursive_find_trainer_class_by_name(name)
     trainer = kind(plans | {"continue_training": False}, "3d_fullres", "all", dataset_json, torch.device("cpu"))
-    trainer.on_train_start()
-    trainer.current_epoch = trainer.num_epochs - 1
-    trainer.on_train_epoch_start()
+    start_last_epoch(trainer)
     ledger = Ledger(trainer.network)
-    with torch.autograd.graph.saved_tensors_hooks(lambda tensor: Held(ledger, tensor), lambda held: held.tensor):
+    with torch.autograd.graph.saved_tensors_hooks(partial(HeldTensor, ledger), lambda held: held.tensor):
         for _ in range(_STEPS.get(name, 1)):
             trainer.train_step(next(trainer.dataloader_train))
     return ledger.peak
 
 
-@command
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("work", type=Path)
-    work = parser.parse_args().work
-    (folder,) = work.glob("nnUNet_preprocessed/Dataset*_Speed")
-    with tempfile.TemporaryDirectory() as results, ExitStack() as stack:
-        os.environ |= Workspace(work).variables | {"nnUNet_results": results, "nnUNet_n_proc_DA": "0"}
-        stack.enter_context(patch("nnunet_joint.backends.use_fast_layers", lambda _: None))
-        planned = read_json(folder / "nnUNetPlans.json")["configurations"]["3d_fullres"]["patch_size"]
-        highres._Block.RECOMPUTED_FROM //= math.prod(planned) // math.prod(_PATCH)
-        rows: list[tuple[str, dict[str, str]]] = [(name, {}) for name in ("nnUNetTrainer", *TRAINERS)]
-        rows.append(("nnUNetTrainerJSTABL", {"objective": "paper"}))
-        peaks: list[int] = []
+def add_arguments(parser: ArgumentParser) -> None:
+    add_folders(parser, "work")
+
+
+def run(arguments: Namespace) -> None:
+    folder = next(arguments.work.glob("nnUNet_preprocessed/Dataset*_Speed"), None)
+    if folder is None:
+        raise InputError(f"{arguments.work} holds no planned dataset. Run `speed stock` there first.")
+    planned = read_json(folder / "nnUNetPlans.json")["configurations"]["3d_fullres"]["patch_size"]
+    highres._Block.RECOMPUTED_FROM //= math.prod(planned) // math.prod(_PATCH)
+    rows: list[tuple[str, dict[str, str]]] = [(name, {}) for name in ("nnUNetTrainer", *TRAINERS)]
+    rows.append(("nnUNetTrainerJSTABL", {"objective": "paper"}))
+    peaks = []
+    with tempfile.TemporaryDirectory() as results, patch("nnunet_joint.backends.use_fast_layers", lambda _: None):
+        os.environ.update(Workspace(arguments.work).variables, nnUNet_results=results, nnUNet_n_proc_DA="0")
         for name, settings in rows:
             os.environ[VARIABLE] = json.dumps(_SETTINGS | settings)
             plans = read_json(folder / "nnUNetPlans.json")
             plans["configurations"]["3d_fullres"]["patch_size"] = list(_PATCH)
             with redirect_stdout(None):
-                peaks.append(peak_bytes(name, plans, read_json(folder / "dataset.json")))
-            print(f"| {name} {settings or ''} | {peaks[-1] / peaks[0]:.1f} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+                peaks.append(_count_peak_bytes(name, plans, read_json(folder / "dataset.json")))
+            print_row(f"{name} {settings or ''}", f"{peaks[-1] / peaks[0]:.1f}")

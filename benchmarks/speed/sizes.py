@@ -1,16 +1,11 @@
-"""What other spacings, patches and widths would cost the starter model, for documentation/model-card.md.
+"""What other spacings, patches and widths would cost the starter model.
 
-    python benchmarks/starter_sizes.py DATA
-
-`kept` is the Dice of four controls' six tissues with themselves, after a trip to that spacing and back. The times are
+`Kept` is the Dice of four controls' six tissues with themselves, after a trip to that spacing and back. The times are
 those of the network on one glioma patient's brain, with untrained weights, as multiples of the first row's.
 """
 
-import argparse
-import math
 import time
-from functools import cache, partial
-from pathlib import Path
+from argparse import ArgumentParser, Namespace
 
 import numpy as np
 import torch
@@ -18,85 +13,78 @@ from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager
 from torch import Tensor
 from torch.nn.functional import interpolate, one_hot
 
-from dataset_conversion.layouts import neuromorphometrics
+from benchmarks.shared.cases import find_controls, find_gliomas
+from benchmarks.shared.console import add_folders, print_header, print_row
+from benchmarks.shared.scores import TISSUES, average, score
 from nnunet_joint import starter
 from nnunet_joint.backends import prepare_for
-from nnunet_joint.brain.classes import FREESURFER
-from nnunet_joint.cli.console import command
 from nnunet_joint.dataset.description import read_dataset
-from nnunet_joint.evaluation.metrics import dice, mean
 from nnunet_joint.geometry.masks import bounding_box
 from nnunet_joint.inference.tiles import Tiling, predict_tiles
-from nnunet_joint.io.formats import read_labels, read_volume
+from nnunet_joint.io.formats import read_grid, read_volume
 from nnunet_joint.methods.jstabl import JSTABL
 from nnunet_joint.support.files import read_json
 from nnunet_joint.support.hardware import tune_for_cpu
 
 # Spacing in mm, the patch's edge in voxels, and the features as a multiple of the shipped ones.
 SIZES = ((2, 64, 1), (2, 48, 1), (2, 64, 2), (3, 48, 1), (1.5, 80, 1), (1, 128, 1))
-_TISSUES = range(1, len(FREESURFER) + 1)
 
 
-def boxed(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(values[bounding_box(values > 0)].copy())
+def add_arguments(parser: ArgumentParser) -> None:
+    add_folders(parser, "data")
 
 
-def controls(data: Path) -> list[Tensor]:
-    """Their tissues at 1 mm, in a box around the brain."""
-    known, maps = neuromorphometrics.labelling(data, "standard").classes, []
-    for path in sorted(data.glob("oasis/test/*_glm.nii.gz")):
-        values = read_labels(path)[0]
-        maps.append(boxed(np.select([np.isin(values, list(known[name])) for name in FREESURFER], _TISSUES)))
-    return maps
+def run(arguments: Namespace) -> None:
+    controls = [
+        _crop(case.read_reference(read_grid(case.scans["T1"]))) for case in find_controls(arguments.data, "test")
+    ]
+    patient = find_gliomas(arguments.data, "brats2018_1mm")[0]
+    brain = _crop(read_volume(patient.scans["T1"]).voxels > 0)
+    tune_for_cpu()
+    kept = {spacing_mm: _score_round_trip(controls, spacing_mm) for spacing_mm in {size[0] for size in SIZES}}
+    seconds = []
+    print_header("Spacing, mm", "Patch", "Width", "Kept", "Time")
+    for spacing_mm, edge, width in SIZES:
+        seconds.append(_time_network(_coarsen(brain, spacing_mm) > 0, edge, width))
+        times = f"{seconds[-1] / seconds[0]:.1f} ({seconds[-1]:.1f} s)"
+        print_row(spacing_mm, f"{edge}³", width, f"{100 * kept[spacing_mm]:.1f}", times)
 
 
-def resized(labels: Tensor, shape: list[int]) -> Tensor:
-    shares = one_hot(labels.long(), len(FREESURFER) + 1).movedim(-1, 0).float()
+def _crop(labels: np.ndarray) -> Tensor:
+    return torch.from_numpy(labels[bounding_box(labels > 0)].copy())
+
+
+def _resize(labels: Tensor, shape: list[int]) -> Tensor:
+    shares = one_hot(labels.long(), len(TISSUES) + 1).movedim(-1, 0).float()
     return interpolate(shares[None], shape, mode="trilinear")[0].max(0).indices
 
 
-def at_spacing(labels: Tensor, spacing_mm: float) -> Tensor:
-    return resized(labels, [round(side / spacing_mm) for side in labels.shape])
+def _coarsen(labels: Tensor, spacing_mm: float) -> Tensor:
+    """From 1 mm."""
+    return _resize(labels, [round(side / spacing_mm) for side in labels.shape])
 
 
-def kept(maps: list[Tensor], spacing_mm: float) -> float:
-    pairs = ((each.numpy(), resized(at_spacing(each, spacing_mm), list(each.shape)).numpy()) for each in maps)
-    return mean(dice(before == label, after == label) for before, after in pairs for label in _TISSUES)
+def _score_round_trip(maps: list[Tensor], spacing_mm: float) -> float:
+    scores = []
+    for before in maps:
+        after = _resize(_coarsen(before, spacing_mm), list(before.shape))
+        scores.append(score(after.numpy(), before.numpy()))
+    return average(scores)["tissue"]
 
 
-def seconds(brain: Tensor, edge: int, width: int) -> float:
+def _time_network(brain: Tensor, edge: int, width: int) -> float:
+    """Processor seconds, in the better of two runs."""
     dataset = read_dataset(starter.MODEL / "dataset.json")
+    classes = len(dataset.class_names) + 1
     plan = read_json(starter.MODEL / "plans.json")["configurations"]["3d_fullres"]
-    shape, classes = plan["architecture"]["arch_kwargs"], len(dataset.class_names) + 1
-    shape["features_per_stage"] = [width * each for each in shape["features_per_stage"]]
+    architecture = plan["architecture"]["arch_kwargs"]
+    architecture["features_per_stage"] = [width * each for each in architecture["features_per_stage"]]
     network = JSTABL.build(ConfigurationManager(plan), len(dataset.channels), classes, False).eval()
     prepare_for(network, torch.device("cpu"))
-    scan, tiling, least = torch.randn(len(dataset.channels), *brain.shape) * brain, Tiling((edge,) * 3, (0,)), math.inf
+    scan = torch.randn(len(dataset.channels), *brain.shape) * brain
+    seconds = []
     for _ in range(2):
         start = time.process_time()
-        predict_tiles(network, scan, tiling, classes)
-        least = min(least, time.process_time() - start)
-    return least
-
-
-@command
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
-    maps, scan = controls(data), read_volume(min(data.glob("brats2018_1mm/*/*_t1.nii.gz")))
-    brain = boxed(scan.voxels > 0)
-    tune_for_cpu()
-    kept_at, first = cache(partial(kept, maps)), None
-    print("| Spacing, mm | Patch | Width | Kept | Time |\n|---|---|---|---|---|")
-    for spacing_mm, edge, width in SIZES:
-        taken = seconds(at_spacing(brain, spacing_mm) > 0, edge, width)
-        first = first or taken
-        row = (
-            f"{spacing_mm} | {edge}³ | {width} | {100 * kept_at(spacing_mm):.1f} | {taken / first:.1f} ({taken:.1f} s)"
-        )
-        print(f"| {row} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        predict_tiles(network, scan, Tiling((edge,) * 3, (0,)), classes)
+        seconds.append(time.process_time() - start)
+    return min(seconds)

@@ -10,7 +10,8 @@ from nnunet_joint.support.hardware import tune_for_cpu
 class nnUNetTrainerStockShort(nnUNetTrainer):
     def initialize(self) -> None:
         settings = read_settings({}, "the benchmark")
-        self.num_epochs, self.num_iterations_per_epoch = settings.num_epochs, settings.num_iterations_per_epoch
+        self.num_epochs = settings.num_epochs
+        self.num_iterations_per_epoch = settings.num_iterations_per_epoch
         self.num_val_iterations_per_epoch = 1
         if self.device.type == "cpu":
             tune_for_cpu()

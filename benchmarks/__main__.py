@@ -1,0 +1,72 @@
+"""The entry point. A benchmark is a module with `add_arguments(parser)`, `run(arguments)` and a line below."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from io import TextIOWrapper
+
+from nnunet_joint.cli.console import command
+
+BENCHMARKS = {
+    "accuracy": {
+        "short_run": "What does the README's short run score?",
+        "held_out": "What does a model score on cases that no default was chosen on?",
+        "methods": "Which method is best, on a real shift and on a known one?",
+        "starter": "What does the starter model score? These are the model card's figures.",
+        "tilings": "What do fewer passes, our kernels and bfloat16 change in the labels?",
+    },
+    "speed": {
+        "release": "Are the results those of a release, and how long do a case and its rerun take?",
+        "stock": "How much faster than stock nnU-Net are prediction and training?",
+        "memory": "How much does each trainer keep for its backward pass?",
+        "adaptations": "What does a training step of each adaptation cost?",
+        "sizes": "What would other spacings, patches and widths cost the starter model?",
+        "conversion": "What time and memory does converting a dataset take?",
+    },
+    "clinical": {
+        "exports": "Are the right series taken from hospitals' exports, and is the DICOM-SEG valid?",
+        "preparation": "Do the registration and the brain masks of raw scans match the publisher's?",
+        "visits": "Is change between visits found, and none invented?",
+    },
+}
+
+
+def parse(words: Sequence[str] | None = None) -> argparse.Namespace:
+    """Only the chosen benchmark is imported: a command that it starts would count PyTorch's memory as its own."""
+    lines = [f"  {question:8} {name:12} {text}" for question, own in BENCHMARKS.items() for name, text in own.items()]
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description="\n".join(["The measurements that the manual cites:", "", *lines]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("question", choices=BENCHMARKS, metavar="QUESTION", help="the first word above")
+    parser.add_argument("name", metavar="NAME", help="the second")
+    parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="its arguments, which its --help lists")
+    chosen = parser.parse_args(words)
+    if chosen.name not in BENCHMARKS[chosen.question]:
+        parser.error(f"{chosen.question} has no {chosen.name}. Choose from {', '.join(BENCHMARKS[chosen.question])}.")
+
+    benchmark = import_module(f"benchmarks.{chosen.question}.{chosen.name}")
+    parser = argparse.ArgumentParser(
+        prog=f"python -m benchmarks {chosen.question} {chosen.name}",
+        description=benchmark.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    benchmark.add_arguments(parser)
+    parser.set_defaults(run=benchmark.run)
+    return parser.parse_args(chosen.rest)
+
+
+@command
+def main() -> None:
+    arguments = parse()
+    if "work" in arguments:
+        arguments.work.mkdir(parents=True, exist_ok=True)
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)  # A log then shows how far a long run is.
+    arguments.run(arguments)
+
+
+if __name__ == "__main__":
+    main()

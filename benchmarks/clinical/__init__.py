@@ -1,0 +1,1 @@
+"""Does it cope with what a hospital has?"""

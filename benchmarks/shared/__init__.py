@@ -1,0 +1,1 @@
+"""What the benchmarks share: cases, scores, timing and tables."""
