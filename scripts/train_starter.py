@@ -26,8 +26,11 @@ from nnunet_joint.selftest.workspace import Workspace, installed
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import read_json, write_json, write_text, written_atomically
 
-_ID, _NAME, _PLANS = 900, "Dataset900_Starter", "nnUNetPlans"
-_TRAINER, _EPOCH = "nnUNetTrainerJSTABL", 100
+_DATASET_ID = 900
+_DATASET = "Dataset900_Starter"
+_PLANS = "nnUNetPlans"
+_TRAINER = "nnUNetTrainerJSTABL"
+_STEPS_PER_EPOCH = 100
 # Trained weights can teach at once, and a rate as high as a new network's would undo them.
 _FURTHER = {"start_from": "starter", "initial_lr": 0.006, "consistency_start": 0, "pseudo_labels_at": [0.06, 0.55]}
 
@@ -36,34 +39,60 @@ def convert(data: Path, workspace: Workspace) -> None:
     recipe: Any = tomlkit.parse(starter.RECIPE.read_text("utf-8"))
     for source in recipe["source"]:
         source["path"] = str(data.absolute() / source["path"])
-    write_text(workspace.folder / "recipe.toml", [tomlkit.dumps(recipe)])
-    workspace.run("nnUNetJoint_convert", "-d", _ID, "--recipe", workspace.folder / "recipe.toml")
+    path = workspace.folder / "recipe.toml"
+    write_text(path, [tomlkit.dumps(recipe)])
+    workspace.run("nnUNetJoint_convert", "-d", _DATASET_ID, "--recipe", path)
 
 
 def plan(workspace: Workspace, planner: str, spacing_mm: float) -> None:
-    workspace.run(
-        *("nnUNetv2_plan_and_preprocess", "-d", _ID, "-c", "3d_fullres", "-pl", planner),
-        *("-overwrite_plans_name", _PLANS, "-overwrite_target_spacing", *[spacing_mm] * 3),
-        *("-npfp", workspace.workers, "-np", workspace.workers),
-    )
+    flags = ["-d", _DATASET_ID, "-c", "3d_fullres", "-pl", planner, "-overwrite_plans_name", _PLANS]
+    flags += ["-overwrite_target_spacing", spacing_mm, spacing_mm, spacing_mm]
+    flags += ["-npfp", workspace.workers, "-np", workspace.workers]
+    workspace.run("nnUNetv2_plan_and_preprocess", *flags)
 
 
-def resize(plans: Path, patch: int | None, batch: int | None, further: bool) -> None:
-    """A further run keeps the shipped model's sizes, unless others are given."""
-    content, sizes = read_json(plans), {"patch_size": patch and [patch] * 3, "batch_size": batch}
-    own = content["configurations"]["3d_fullres"]
-    usual = read_json(starter.MODEL / "plans.json")["configurations"]["3d_fullres"] if further else own
-    own |= {name: size or usual[name] for name, size in sizes.items()}
-    write_json(plans, content)
+def resize(path: Path, *, patch: int | None, batch: int | None, further: bool) -> None:
+    """In the plans. A further run keeps the shipped model's sizes, unless others are given."""
+    plans = read_json(path)
+    configuration = plans["configurations"]["3d_fullres"]
+    if further:
+        shipped = read_json(starter.MODEL / "plans.json")["configurations"]["3d_fullres"]
+        configuration["patch_size"] = shipped["patch_size"]
+        configuration["batch_size"] = shipped["batch_size"]
+    if patch:
+        configuration["patch_size"] = [patch] * 3
+    if batch:
+        configuration["batch_size"] = batch
+    write_json(path, plans)
+
+
+def choose_settings(*, steps: int, seed: int, further: bool) -> dict[str, Any]:
+    epochs = math.ceil(steps / _STEPS_PER_EPOCH)
+    settings: dict[str, Any] = {
+        "num_epochs": epochs,
+        "num_iterations_per_epoch": math.ceil(steps / epochs),
+        "num_val_iterations_per_epoch": 2,
+        "seed": seed,
+        "start_from": None,
+    }
+    return settings | _FURTHER if further else settings
 
 
 def train(workspace: Workspace, settings: dict[str, Any], device: str, processes: int, final: Path) -> None:
     """Until the `final` checkpoint is there. nnU-Net would go on to predict every training case."""
-    words: tuple[object, ...] = ("nnUNetv2_train", _ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c")
+    program: list[object] = ["nnUNetv2_train"]
     if processes > 1:
-        program = installed("nnUNetv2_train")
-        words = ("torchrun", "--standalone", "--nproc-per-node", processes, "--no-python", program, *words[1:])
-    with workspace.start(*words, "-device", device, show=False, **{VARIABLE: json.dumps(settings)}) as process:
+        program = [
+            "torchrun",
+            "--standalone",
+            "--nproc-per-node",
+            processes,
+            "--no-python",
+            installed("nnUNetv2_train"),
+        ]
+    flags = [_DATASET_ID, "3d_fullres", "all", "-tr", _TRAINER, "-p", _PLANS, "--c", "-device", device]
+    variables = {VARIABLE: json.dumps(settings)}
+    with workspace.start(*program, *flags, show=False, **variables) as process:
         while process.poll() is None and not final.exists():
             time.sleep(1)
         process.terminate()
@@ -76,26 +105,33 @@ def train(workspace: Workspace, settings: dict[str, Any], device: str, processes
 def pack(checkpoint: Path, folder: Path) -> None:
     """The weights in half precision and what is needed to build their network. No case is named."""
     saved = read_checkpoint(checkpoint, trusted=True)
-    plans, content = saved["init_args"]["plans"], saved["init_args"]["dataset_json"]
-    dataset = parse_dataset(content, str(checkpoint))
-    content = replace(dataset, joint=replace(dataset.joint, cases={})).to_json()
-    # nnU-Net holds a layer under several names, which go on sharing one tensor.
-    halves: dict[int, torch.Tensor] = {}
-    weights = {
-        key: halves.setdefault(each.data_ptr(), each.half().contiguous()) if each.is_floating_point() else each
-        for key, each in saved["network_weights"].items()
+    plans = saved["init_args"]["plans"]
+    dataset = parse_dataset(saved["init_args"]["dataset_json"], str(checkpoint))
+    dataset_json = replace(dataset, joint=replace(dataset.joint, cases={})).to_json()
+    packed = {
+        "network_weights": halve_precision(saved["network_weights"]),
+        "init_args": {
+            "configuration": saved["init_args"]["configuration"],
+            "plans": plans,
+            "dataset_json": dataset_json,
+        },
+        "trainer_name": saved["trainer_name"],
+        "inference_allowed_mirroring_axes": saved["inference_allowed_mirroring_axes"],
     }
-    arguments = {"configuration": saved["init_args"]["configuration"], "plans": plans, "dataset_json": content}
-    kept = {key: saved[key] for key in ("trainer_name", "inference_allowed_mirroring_axes")}
     (folder / "fold_all").mkdir(parents=True, exist_ok=True)
     write_json(folder / "plans.json", plans)
-    write_json(folder / "dataset.json", content)
+    write_json(folder / "dataset.json", dataset_json)
     with written_atomically(folder / "fold_all" / "checkpoint_final.pth") as temporary, temporary.open("wb") as file:
-        torch.save({"network_weights": weights, "init_args": arguments, **kept}, file)
+        torch.save(packed, file)
 
 
-@command
-def main() -> None:
+def halve_precision(weights: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """nnU-Net holds a layer under several names, which go on sharing one tensor."""
+    halves = {each.data_ptr(): each.half().contiguous() for each in weights.values() if each.is_floating_point()}
+    return {key: halves[each.data_ptr()] if each.is_floating_point() else each for key, each in weights.items()}
+
+
+def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
@@ -109,28 +145,28 @@ def main() -> None:
     parser.add_argument("--further", action="store_true", help="start from the shipped weights, patch and batch")
     parser.add_argument("--seed", type=int, default=0, help="give each further run a new one (default: %(default)s)")
     parser.add_argument("-device", default="cpu")
-    given = parser.parse_args()
-    given.work.mkdir(parents=True, exist_ok=True)
-    workspace = Workspace(given.work.absolute())
-    if not (given.work / "nnUNet_raw" / _NAME).exists():
-        convert(given.data, workspace)
-    if not (given.work / "nnUNet_preprocessed" / _NAME / "gt_segmentations").exists():
-        plan(workspace, given.planner, given.spacing)
-    fold = given.work / "nnUNet_results" / _NAME / f"{_TRAINER}__{_PLANS}__3d_fullres" / "fold_all"
-    if not (fold / "checkpoint_final.pth").exists():
-        resize(given.work / "nnUNet_preprocessed" / _NAME / f"{_PLANS}.json", given.patch, given.batch, given.further)
-        epochs = math.ceil(given.steps / _EPOCH)
-        settings: dict[str, Any] = {
-            "num_epochs": epochs,
-            "num_iterations_per_epoch": math.ceil(given.steps / epochs),
-            "num_val_iterations_per_epoch": 2,
-            "seed": given.seed,
-            **(_FURTHER if given.further else {"start_from": None}),
-            **given.settings,
-        }
-        train(workspace, settings, given.device, given.processes, fold / "checkpoint_final.pth")
-    pack(fold / "checkpoint_final.pth", given.work / "model")
-    print(f"Wrote {given.work / 'model'}")
+    return parser.parse_args()
+
+
+@command
+def main() -> None:
+    arguments = parse_arguments()
+    work = arguments.work
+    work.mkdir(parents=True, exist_ok=True)
+    workspace = Workspace(work.absolute())
+    preprocessed = work / "nnUNet_preprocessed" / _DATASET
+    results = work / "nnUNet_results" / _DATASET / f"{_TRAINER}__{_PLANS}__3d_fullres"
+    final = results / "fold_all" / "checkpoint_final.pth"
+    if not (work / "nnUNet_raw" / _DATASET).exists():
+        convert(arguments.data, workspace)
+    if not (preprocessed / "gt_segmentations").exists():
+        plan(workspace, arguments.planner, arguments.spacing)
+    if not final.exists():
+        resize(preprocessed / f"{_PLANS}.json", patch=arguments.patch, batch=arguments.batch, further=arguments.further)
+        settings = choose_settings(steps=arguments.steps, seed=arguments.seed, further=arguments.further)
+        train(workspace, settings | arguments.settings, arguments.device, arguments.processes, final)
+    pack(final, work / "model")
+    print(f"Wrote {work / 'model'}")
 
 
 if __name__ == "__main__":
