@@ -1,0 +1,111 @@
+import math
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+
+import benchmarks
+from benchmarks.__main__ import BENCHMARKS, parse
+from benchmarks.accuracy.methods import name_shared_checkpoint
+from benchmarks.shared.cases import add_samseg, find_gliomas
+from benchmarks.shared.scores import average
+from benchmarks.speed.release import find_differences
+from nnunet_joint.errors import InputError
+
+LISTED = [(question, name) for question, names in BENCHMARKS.items() for name in names]
+
+
+def save_slices(path, values):
+    """A label map in which each slice has one of the values."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    voxels = np.tile(np.array(values, np.int16), (4, 4, 1))
+    nibabel.save(nibabel.Nifti1Image(voxels, np.eye(4)), path)
+
+
+def read_help(capsys, *words):
+    with pytest.raises(SystemExit) as stop:
+        parse([*words, "--help"])
+    assert stop.value.code == 0
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_help_lists_every_benchmark(capsys):
+    modules = Path(benchmarks.__file__).parent.glob("*/*.py")
+    found = {(path.parent.name, path.stem) for path in modules if "def add_arguments(" in path.read_text("utf-8")}
+    assert found == set(LISTED)
+    text = read_help(capsys)
+    assert all(f"{question} {name} {BENCHMARKS[question][name]}" in text for question, name in LISTED)
+
+
+@pytest.mark.parametrize(("question", "name"), LISTED)
+def test_each_benchmark_imports_and_has_its_own_help(question, name, capsys):
+    assert read_help(capsys, question, name).startswith(f"usage: python -m benchmarks {question} {name}")
+
+
+def test_an_unknown_benchmark_is_refused_with_the_choices(capsys):
+    with pytest.raises(SystemExit):
+        parse(["clinical", "stock"])
+    assert "Choose from exports, preparation, visits" in capsys.readouterr().err
+
+
+def test_a_glioma_is_scored_on_its_tumour_and_on_the_tissue_outside_it(tmp_path):
+    # FreeSurfer's cortex is 3 and its white matter 2. BraTS's necrosis is 1, its oedema 2 and its enhancing tumour 4.
+    save_slices(tmp_path / "brats2018_2mm/test_samseg/p.nii.gz", [3, 3, 2, 2, 2, 2, 2, 2])
+    save_slices(tmp_path / "brats2018_2mm/test/p/p_seg.nii.gz", [0, 0, 0, 0, 2, 2, 1, 4])
+    save_slices(tmp_path / "predictions/p.nii.gz", [1, 2, 2, 2, 1, 8, 9, 9])
+    (case,) = find_gliomas(tmp_path, "brats2018_2mm/test")
+    scores = add_samseg(case, tmp_path).score_prediction(tmp_path / "predictions")
+    defined = {name: value for name, value in scores.items() if not math.isnan(value)}
+    assert defined == pytest.approx(
+        {
+            "grey_matter": 2 / 3,
+            "white_matter": 4 / 5,
+            "tissue": (2 / 3 + 4 / 5) / 2,
+            "whole_tumour": 6 / 7,
+            "tumour_core": 1,
+            "enhancing": 2 / 3,
+        }
+    )
+
+
+def test_a_case_without_a_class_is_left_out_of_its_average():
+    assert average([{"enhancing": 0.5}, {"enhancing": math.nan}, {"enhancing": 1.0}]) == {"enhancing": 0.75}
+
+
+def test_missing_data_is_named(tmp_path):
+    with pytest.raises(InputError, match="holds no brats2018_1mm"):
+        find_gliomas(tmp_path, "brats2018_1mm")
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_shared"),
+    [
+        (["--steps", "1000"], False),
+        (["--spacing", "2"], False),
+        (["--patch", "48"], False),
+        (["--settings", '{"initial_lr": 0.1}'], False),
+        (["--settings", '{"jdot": {"alpha": 1}}', "--tag", "alpha"], True),
+        (["--spacing", "3"], True),
+    ],
+)
+def test_a_method_goes_on_only_from_a_plain_row_that_was_trained_alike(flags, is_shared):
+    plain = ["accuracy", "methods", "data", "work"]
+    assert (name_shared_checkpoint(parse(plain + flags)) == name_shared_checkpoint(parse(plain))) == is_shared
+
+
+def test_every_difference_from_a_release_is_named(tmp_path):
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    for folder in (ours, theirs):
+        save_slices(folder / "a.nii.gz", [0, 1, 2, 3])
+        for table in ("volumes.csv", "lesions.csv", "changes.csv"):
+            (folder / table).write_text("case,ml\na,1\n")
+    assert find_differences(ours, theirs) == []
+    save_slices(ours / "a.nii.gz", [0, 1, 2, 2])
+    save_slices(theirs / "b.nii.gz", [0, 1, 2, 3])
+    (ours / "lesions.csv").write_text("case,ml\na,1\na,2\n")
+    assert find_differences(ours, theirs) == [
+        "a.nii.gz: 16 voxel(s) differ",
+        "b.nii.gz: a side lacks it",
+        "lesions.csv: 1 line(s) differ, from line 3 on",
+    ]
