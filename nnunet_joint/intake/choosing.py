@@ -9,8 +9,8 @@ import numpy as np
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.intake.cases import OVERRIDE, Visit
-from nnunet_joint.intake.contrasts import UNKNOWN
-from nnunet_joint.intake.found import FoundScan
+from nnunet_joint.intake.found_scan import FoundScan
+from nnunet_joint.intake.traits import UNKNOWN
 
 # A stack of slices this deep holds a brain from its base to its top.
 _WHOLE_MM = 130.0

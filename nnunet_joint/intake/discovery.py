@@ -12,12 +12,12 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
 from nnunet_joint.intake.cases import OVERRIDE, RUN_FILE, Intake, Visit, VisitIdentity, check_name
 from nnunet_joint.intake.choosing import choose
-from nnunet_joint.intake.contrasts import Kind
-from nnunet_joint.intake.found import FoundScan, Place, place_of
+from nnunet_joint.intake.dicom_visits import find_visits
+from nnunet_joint.intake.found_scan import FoundScan, Place, place_of
 from nnunet_joint.intake.identity import named as subject_and_visit
 from nnunet_joint.intake.images import ImageFinder
 from nnunet_joint.intake.sidecars import Sidecars
-from nnunet_joint.intake.visits import find_visits
+from nnunet_joint.intake.traits import Kind
 from nnunet_joint.io.dicom.series import find_series
 from nnunet_joint.io.formats import not_read, without_ending
 from nnunet_joint.io.inputs import Input

@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from nnunet_joint.intake import words
-from nnunet_joint.intake.found import NO_CASE, Place
+from nnunet_joint.intake.found_scan import NO_CASE, Place
 from nnunet_joint.intake.sidecars import Sidecar
 
 _GAP = "-_ ."

@@ -12,11 +12,11 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
 from nnunet_joint.intake.bids import BidsName
 from nnunet_joint.intake.cases import OVERRIDE
-from nnunet_joint.intake.contrasts import Kind, kind_of
 from nnunet_joint.intake.file_names import Name, NameReader
-from nnunet_joint.intake.found import FoundScan, Place, place_of
+from nnunet_joint.intake.found_scan import FoundScan, Place, place_of
 from nnunet_joint.intake.identity import stated
 from nnunet_joint.intake.sidecars import Sidecar, Sidecars
+from nnunet_joint.intake.traits import Kind, kind_of
 from nnunet_joint.io.formats import without_ending
 from nnunet_joint.io.inputs import Input
 

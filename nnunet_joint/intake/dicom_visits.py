@@ -8,9 +8,9 @@ from itertools import pairwise, takewhile
 from pathlib import Path
 
 from nnunet_joint.intake import words
-from nnunet_joint.intake.contrasts import Kind, kind_of
-from nnunet_joint.intake.found import FoundScan, place_of
+from nnunet_joint.intake.found_scan import FoundScan, place_of
 from nnunet_joint.intake.identity import is_someone, stated
+from nnunet_joint.intake.traits import Kind, kind_of
 from nnunet_joint.io.dicom.headers import Study, damaged
 from nnunet_joint.io.dicom.series import Series, Survey
 from nnunet_joint.io.inputs import Input

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
 from nnunet_joint.intake.cases import VisitIdentity
-from nnunet_joint.intake.contrasts import Kind
+from nnunet_joint.intake.traits import Kind
 from nnunet_joint.io.inputs import Input
 
 Place = tuple[str, ...]
