@@ -13,6 +13,7 @@ from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.io import nifti
 from nnunet_joint.io.mgh import read_mgh, read_mgh_grid
 from nnunet_joint.support import archives
+from nnunet_joint.support.files import reading
 
 _MGH, _ITK, _PAIR = (".mgz", ".mgh"), (".mha", ".nrrd", ".mhd", ".nhdr"), (".hdr", ".hdr.gz")
 ENDINGS = (*nifti.ENDINGS, *_MGH, *_ITK, *_PAIR)
@@ -131,11 +132,8 @@ def as_labels(voxels: np.ndarray, path: Path) -> np.ndarray:
 
 
 def _check_access(path: Path) -> None:
-    try:
-        with archives.open_file(path):
-            pass
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from None
+    with reading(path), archives.open_file(path):
+        pass
 
 
 def _beside(path: Path, stem: str, endings: tuple[str, ...]) -> Path | None:

@@ -45,6 +45,16 @@ def writing(target: Path, remedy: str = "Make room, or choose another place with
         raise InputError(f"{failed if is_inside else target} cannot be written ({error.strerror}). {remedy}") from None
 
 
+@contextmanager
+def reading(source: Path) -> Iterator[None]:
+    """Turn a failed read of the file or folder `source` into an error that says what to do."""
+    try:
+        yield
+    except OSError as error:
+        failed = error.filename or source
+        raise InputError(f"{failed} cannot be read ({error.strerror}). Check the path and its permissions.") from None
+
+
 def remove_partial(folder: Path, name: str | None = None) -> None:
     """Remove what killed processes left of the file `name`, or of any. No running one may be writing it."""
     for path in folder.glob(f".{'*' if name is None else glob.escape(name)}.*.partial"):
@@ -65,12 +75,10 @@ def write_text(path: Path, pieces: Iterable[str]) -> None:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    try:
+    with reading(path):
         if stamp(path)[0] <= limit:
             with open_file(path) as file:
                 return file.read()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
     raise InputError(f"{path} is larger than the limit for its kind, {limit:,} bytes. Check the path.")
 
 
@@ -87,10 +95,7 @@ def digest(files: Iterable[Path]) -> str:
     """SHA-256 of the files' contents, one after the other."""
     total = hashlib.sha256()
     for path in files:
-        try:
-            with open_file(path) as file:
-                while block := file.read(2**20):
-                    total.update(block)
-        except OSError as error:
-            raise InputError(f"{path} cannot be read ({error.strerror}). Check the path and its permissions.") from None
+        with reading(path), open_file(path) as file:
+            while block := file.read(2**20):
+                total.update(block)
     return total.hexdigest()
