@@ -1,8 +1,9 @@
 """The standard modalities, classes and regions. Their order here is their order in a dataset."""
 
+from nnunet_joint.brain.modalities import VOCABULARY
 from nnunet_joint.dataset.description import Grouping, Task
 
-MODALITIES = ("T1", "T1c", "T2", "FLAIR")
+MODALITIES = tuple(VOCABULARY)
 
 CLASSES: dict[str, Task] = {
     "grey_matter": "tissue",

@@ -4,15 +4,10 @@ import re
 
 from nnunet_joint.brain.classes import CLASSES, FREESURFER_GROUPINGS, OUTER_FLUID
 from nnunet_joint.brain.groupings import TISSUE_PARTS
+from nnunet_joint.brain.modalities import VOCABULARY
 from nnunet_joint.dataset.description import Task
 from nnunet_joint.support.names import as_identifier
 
-_MODALITIES = {
-    "T1": ("t1", "t1w", "t1n", "mprage"),
-    "T1c": ("t1c", "t1ce", "t1gd", "t1wce", "t1wgd", "t1post", "t1gado"),
-    "T2": ("t2", "t2w"),
-    "FLAIR": ("flair", "t2f", "t2flair"),
-}
 _CLASSES = {
     "grey_matter": ("gray_matter", "gm"),
     "white_matter": ("wm",),
@@ -30,7 +25,7 @@ _LESION_WORDS = re.compile("lesion|tumou?r|edema|infarct|stroke|ha?emorrhage|ble
 def modality_named(name: str) -> str:
     """The standard name if there is one, else the name itself."""
     key = as_identifier(name).replace("_", "")
-    return next((modality for modality, others in _MODALITIES.items() if key in others), name.strip())
+    return next((modality for modality, words in VOCABULARY.items() if key in words.names), name.strip())
 
 
 def class_named(name: str) -> str:

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -10,9 +10,10 @@ from pathlib import Path
 from nnunet_joint.brain.names import modality_named
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.geometry.scan import needs_first
-from nnunet_joint.intake.cases import Intake, Visit, VisitIdentity, check_name
+from nnunet_joint.intake.cases import Intake, Visit, VisitIdentity, check_name, find_input
 from nnunet_joint.intake.discovery import find_cases
-from nnunet_joint.intake.identity import with_years_first
+from nnunet_joint.intake.identity import spell_years_first
+from nnunet_joint.intake.words import join_words
 from nnunet_joint.io.formats import without_ending
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.support import archives
@@ -22,22 +23,35 @@ from nnunet_joint.support.names import as_identifier, folded
 from nnunet_joint.support.tables import Row, as_csv, read_table
 
 _UNDECIDED = "?"
+# By their headings.
+_OTHER_COLUMNS = {
+    "case": "case",
+    "case_id": "case",
+    "id": "case",
+    "name": "case",
+    "subject": "subject",
+    "visit": "visit",
+    "session": "visit",
+}
 
 
 def take_in(folder: Path, table: Path | None, channels: Sequence[str], *, with_first: bool = False) -> Intake:
-    """`with_first` fails the cases that lack the first channel."""
+    """The cases of a folder, as a `table` corrects them. `with_first` fails those that lack the first channel."""
     intake = find_cases(folder, channels)
     if table is not None:
-        intake = _assigned(intake, table, channels)
+        intake = _replace_cases(intake, _read_cases(table, intake, channels))
     if not intake.cases:
-        passed = [f" {path} is not read: {why}." for path, why in intake.unread.items()][:3]
+        examples = "".join(f" {path} is not read: {why}." for path, why in list(intake.unread.items())[:3])
         raise InputError(
-            f"{folder} holds no scan. Give a folder with NIfTI files or DICOM series in or below it.{''.join(passed)}"
+            f"{folder} holds no scan. Give a folder with NIfTI files or DICOM series in or below it.{examples}"
         )
-    return replace(intake, cases=[requiring(case, channels[0]) for case in intake.cases]) if with_first else intake
+    if with_first:
+        return replace(intake, cases=[requiring(case, channels[0]) for case in intake.cases])
+    return intake
 
 
 def requiring(case: Visit, modality: str) -> Visit:
+    """The case, with a fault if it lacks the modality."""
     if case.fault or modality in case.inputs:
         return case
     path = next(iter(case.inputs.values())).path
@@ -51,124 +65,166 @@ def write_assignment(path: Path, intake: Intake, channels: Sequence[str]) -> Pat
         if modality in case.inputs:
             return Path(os.path.relpath(case.inputs[modality].path, intake.folder)).as_posix()
         # A row without scans would skip its case.
-        return _UNDECIDED * (modality in case.undecided or (modality == channels[0] and not case.inputs))
+        keeps_row = modality == channels[0] and not case.inputs
+        return _UNDECIDED if modality in case.undecided or keeps_row else ""
 
     rows = [
         [case.name, *(cell(case, each) for each in channels), case.identity.subject, case.identity.visit, case.fault]
         for case in intake.cases
     ]
-    rows += [[name, *[""] * (len(channels) + 2), "Skipped."] for name in intake.skipped]
-    text, kept = as_csv(["case", *channels, "subject", "visit", "remarks"], rows), None
+    rows += [[name, *("" for _ in channels), "", "", "Skipped."] for name in intake.skipped]
+    text = as_csv(["case", *channels, "subject", "visit", "remarks"], rows)
+    moved_to = None
     if path.exists() and path.read_bytes() != text.encode(errors="backslashreplace"):
-        kept = next(each for n in count(1) if not (each := path.with_suffix(f".{n}.csv")).exists())
-        path.rename(kept)
+        numbered = (path.with_suffix(f".{number}.csv") for number in count(1))
+        moved_to = next(each for each in numbered if not each.exists())
+        path.rename(moved_to)
     write_text(path, [text])
-    return kept
+    return moved_to
 
 
-def _assigned(intake: Intake, table: Path, channels: Sequence[str]) -> Intake:
-    """Each row replaces the case of its name, and any that held one of its scans.
+def _read_cases(table: Path, intake: Intake, channels: Sequence[str]) -> dict[str, Visit | None]:
+    """The case of each row, by its folded name. None for one to skip.
 
     A row without scans skips its case, unless the whole table only says whose visit each case is.
     """
-    folder, table_rows = intake.folder, _rows(table, channels)
+    rows = _read_rows(table, channels)
     visits: dict[str, list[str]] = {}
-    for row in table_rows:
-        visits.setdefault(row.cells.get("subject", ""), []).append(row.cells.get("visit", ""))
-    orders = with_years_first({subject: own for subject, own in visits.items() if subject}, str(table))
-    only_visits = any(visits) and not any(set(row.cells) & set(channels) for row in table_rows)
+    for row in rows:
+        if subject := row.cells.get("subject"):
+            visits.setdefault(subject, []).append(row.cells.get("visit", ""))
+    orders = spell_years_first(visits, str(table))
+    names_only_visits = bool(visits) and not any(_names_scans(row, channels) for row in rows)
+
     found = {folded(case.name): case for case in intake.cases}
-    known: dict[Path, list[Input]] = {}
-    for each in (each for case in intake.cases for each in case.scans):
-        known.setdefault(each.path, []).append(each)
-    owners: dict[object, VisitIdentity] = {each.identity: case.identity for case in intake.cases for each in case.scans}
-    given: dict[str, Visit | None] = {}
-    for row in table_rows:
+    scans_by_path: dict[Path, list[Input]] = {}
+    identities: dict[object, VisitIdentity] = {}
+    for case in intake.cases:
+        for scan in case.scans:
+            scans_by_path.setdefault(scan.path, []).append(scan)
+            identities[scan.identity] = case.identity
+
+    cases: dict[str, Visit | None] = {}
+    for row in rows:
         name = row.cells.get("case", "")
         check_name(name, row.where)
-        if folded(name) in given:
+        key = folded(name)
+        if key in cases:
             raise InputError(f"{row.where} repeats the case {name}. Keep one row for it.")
-        # A column of remarks does no harm. One of scans is a misspelt modality.
-        for other in sorted(set(row.cells) - {"case", "subject", "visit", *channels}):
-            if without_ending(row.cells[other]) or os.path.exists(folder / row.cells[other]):  # noqa: PTH110
-                raise InputError(f"{table} has scans in the column {other!r}. {suggestion(other, channels)}")
-        if set(row.cells) & set(channels):
-            case = _case(name, row, (folder, table.parent, Path()), known, channels)
-            given[folded(name)] = _with_visit(_with_reasons(case, found.get(folded(name))), row, orders, owners)
-        elif folded(name) in found:
-            given[folded(name)] = _with_visit(found[folded(name)], row, orders, owners) if only_visits else None
+        _check_other_columns(row, table, intake.folder, channels)
+        if _names_scans(row, channels):
+            case = _case_of_row(name, row, (intake.folder, table.parent, Path()), scans_by_path, channels)
+            cases[key] = _with_identity(_with_reasons(case, found.get(key)), row, orders, identities)
+        elif key in found:
+            cases[key] = _with_identity(found[key], row, orders, identities) if names_only_visits else None
         else:
-            raise InputError(f"{row.where} names no scan, and {folder} has no case {name}. Correct the row.")
-    rows = [case for case in given.values() if case]
-    claimed = {each.first_file.resolve() for case in rows for each in case.inputs.values()}
-    kept = [
-        case
-        for name, case in found.items()
-        if name not in given and claimed.isdisjoint(each.first_file.resolve() for each in case.scans)
-    ]
-    cases = sorted([*kept, *rows], key=lambda case: folded(case.name))
-    listed = {each.first_file.resolve() for case in cases for each in case.scans}
+            raise InputError(f"{row.where} names no scan, and {intake.folder} has no case {name}. Correct the row.")
+    return cases
+
+
+def _replace_cases(intake: Intake, given: Mapping[str, Visit | None]) -> Intake:
+    """Each of the `given` replaces the case of its name, and any that held one of its scans."""
+    found = {folded(case.name): case for case in intake.cases}
+    new = [case for case in given.values() if case]
+    claimed = _first_files(scan for case in new for scan in case.inputs.values())
+    kept = [case for key, case in found.items() if key not in given and claimed.isdisjoint(_first_files(case.scans))]
+    cases = sorted([*kept, *new], key=lambda case: folded(case.name))
+    listed = _first_files(scan for case in cases for scan in case.scans)
     unread = {path: why for path, why in intake.unread.items() if path.resolve() not in listed}
-    lost = (each.path for case in intake.cases for each in case.scans if each.first_file.resolve() not in listed)
-    skipped = [found[name].name for name, case in given.items() if case is None]
-    return Intake(folder, cases, unread | dict.fromkeys(lost, "left out by the table of --assign"), skipped)
+    for case in intake.cases:
+        for scan in case.scans:
+            if scan.first_file.resolve() not in listed:
+                unread[scan.path] = "left out by the table of --assign"
+    skipped = [found[key].name for key, case in given.items() if case is None]
+    return Intake(intake.folder, cases, unread, skipped)
 
 
-def _rows(table: Path, channels: Sequence[str]) -> list[Row]:
-    """Without a column for the case, the subject names it, with the visit if it has several."""
-    by_key = {as_identifier(channel): channel for channel in channels}
-    by_key |= dict.fromkeys(("case", "id", "case_id", "name"), "case") | {"visit": "visit", "session": "visit"}
+def _first_files(scans: Iterable[Input]) -> set[Path]:
+    return {scan.first_file.resolve() for scan in scans}
 
-    def read(required: str) -> list[Row]:
-        keys = by_key | {"subject": "subject"}
-        return read_table(table, lambda heading: keys.get(as_identifier(modality_named(heading)), heading), [required])
+
+def _names_scans(row: Row, channels: Sequence[str]) -> bool:
+    return any(channel in row.cells for channel in channels)
+
+
+def _check_other_columns(row: Row, table: Path, folder: Path, channels: Sequence[str]) -> None:
+    """A column of remarks does no harm. One of scans is a misspelt modality."""
+    for column in sorted(set(row.cells) - {"case", "subject", "visit", *channels}):
+        if without_ending(row.cells[column]) or os.path.exists(folder / row.cells[column]):  # noqa: PTH110
+            raise InputError(f"{table} has scans in the column {column!r}. {suggestion(column, channels)}")
+
+
+def _read_rows(table: Path, channels: Sequence[str]) -> list[Row]:
+    columns = {as_identifier(channel): channel for channel in channels} | _OTHER_COLUMNS
+
+    def column_named(heading: str) -> str:
+        return columns.get(as_identifier(modality_named(heading)), heading)
 
     try:
-        return read("case")
+        return read_table(table, column_named, ["case"])
     except InputError as error:
         try:
-            rows = read("subject")
+            rows = read_table(table, column_named, ["subject"])
         except InputError:
             raise error from None
-    counts, named = Counter(row.cells.get("subject") for row in rows), []
+    return _name_cases_by_subject(rows)
+
+
+def _name_cases_by_subject(rows: Sequence[Row]) -> list[Row]:
+    """Without a column for the case, the subject names it, with the visit if it has several."""
+    counts = Counter(row.cells.get("subject") for row in rows)
+    named = []
     for row in rows:
-        subject, cells = row.cells.get("subject", ""), dict(row.cells)
-        visit = row.cells.get("visit", "").replace("/", "-") * (counts[subject] > 1)
+        cells = dict(row.cells)
+        subject = cells.get("subject", "")
+        visit = cells.get("visit", "").replace("/", "-") if counts[subject] > 1 else ""
+        cells["case"] = join_words(subject, visit) if subject else ""
         if "visit" not in cells:
             cells.pop("subject", None)
-        named.append(Row(row.where, cells | {"case": "_".join(filter(None, (subject, visit))) * bool(subject)}))
+        named.append(Row(row.where, cells))
     return named
 
 
-def _with_visit(case: Visit, row: Row, orders: Mapping[str, str], owners: Mapping[object, VisitIdentity]) -> Visit:
-    """A visit that the row gives outranks the headers' time, unless a dry run wrote it."""
-    subject, visit, whose = row.cells.get("subject"), row.cells.get("visit"), case.identity
-    if whose == VisitIdentity() and case.inputs:
-        whose = owners.get(next(iter(case.inputs.values())).identity, whose)
-    if subject is None or (subject, visit) == (whose.subject, whose.visit):
-        return replace(case, identity=whose)
-    whose = (
-        VisitIdentity(subject, visit, order=orders.get(visit)) if visit else replace(whose, subject=subject, visit=None)
-    )
-    return replace(case, identity=whose)
-
-
-def _case(
-    name: str, row: Row, bases: Sequence[Path], known: Mapping[Path, Sequence[Input]], channels: Sequence[str]
+def _with_identity(
+    case: Visit, row: Row, orders: Mapping[str, str], identities: Mapping[object, VisitIdentity]
 ) -> Visit:
+    """A visit that the row gives outranks the headers' time, unless a dry run wrote it.
+
+    Args:
+        identities: Of the case in which each scan was found.
+    """
+    identity = case.identity
+    if identity == VisitIdentity() and case.inputs:
+        first_scan = next(iter(case.inputs.values()))
+        identity = identities.get(first_scan.identity, identity)
+    subject, visit = row.cells.get("subject"), row.cells.get("visit")
+    if subject is None or (subject, visit) == (identity.subject, identity.visit):
+        return replace(case, identity=identity)
+    if visit:
+        return replace(case, identity=VisitIdentity(subject, visit, order=orders.get(visit)))
+    return replace(case, identity=replace(identity, subject=subject, visit=None))
+
+
+def _case_of_row(
+    name: str, row: Row, bases: Sequence[Path], scans_by_path: Mapping[Path, Sequence[Input]], channels: Sequence[str]
+) -> Visit:
+    """Its paths start from the first of the `bases` below which they exist."""
     if undecided := [channel for channel in channels if row.cells.get(channel) == _UNDECIDED]:
         fault = f"{row.where} leaves the {undecided[0]} undecided. Put a scan in place of the {_UNDECIDED}, or nothing."
         return Visit(name, {}, fault, undecided=undecided)
     inputs = {}
-    for modality in (channel for channel in channels if channel in row.cells):
+    for modality in channels:
+        if modality not in row.cells:
+            continue
         try:
             paths = [locate(base, row.cells[modality]) for base in bases]
             path = next(filter(archives.exists, paths), paths[0])
             # Looking a series up again would read the headers of its whole folder.
-            inputs[modality] = known[path][0] if len(known.get(path, ())) == 1 else Input.at(path, modality)
+            known = scans_by_path.get(path, ())
+            inputs[modality] = known[0] if len(known) == 1 else find_input(path, modality)
         except InputError as error:
             return Visit(name, {}, f"{row.where}: {error}")
-    if len({each.identity for each in inputs.values()}) < len(inputs):
+    if len({scan.identity for scan in inputs.values()}) < len(inputs):
         return Visit(name, {}, f"{row.where} gives one scan as two modalities. Leave a missing one empty.")
     return Visit(name, inputs)
 
@@ -177,19 +233,16 @@ def _with_reasons(case: Visit, found: Visit | None) -> Visit:
     """Where a row agrees with our own choice, the reason and the doubt still hold."""
     if found is None:
         return case
-    taken = {each.identity for each in case.inputs.values()}
-    same = [
-        name
-        for name, each in found.inputs.items()
-        if name in case.inputs and case.inputs[name].identity == each.identity
-    ]
-    choices = [
-        (each, why if not (modality or found.undecided) else "left out by the user")
-        for each, modality, why in found.choices
+    taken = {modality: scan.identity for modality, scan in case.inputs.items()}
+    agreed = [modality for modality, scan in found.inputs.items() if taken.get(modality) == scan.identity]
+    unused = [
+        (scan, "left out by the user" if modality or found.undecided else why)
+        for scan, modality, why in found.choices
+        if scan.identity not in taken.values()
     ]
     return replace(
         case,
-        reasons={name: found.reasons[name] for name in same},
-        unused=[(each, why) for each, why in choices if each.identity not in taken],
-        doubts=found.doubts if "T1" in same else [],
+        reasons={modality: found.reasons[modality] for modality in agreed},
+        unused=unused,
+        doubts=found.doubts if "T1" in agreed else [],
     )

@@ -3,8 +3,11 @@
 import re
 from dataclasses import dataclass
 
+from nnunet_joint.brain.modalities import VOCABULARY
+
 _NAME = re.compile(r"(?P<entities>sub-[a-z\d+]+(?:_[a-z]+-[a-z\d+]+)*)_(?P<suffix>[a-z\d]+)", re.IGNORECASE)
-_MODALITIES = {"t1w": "T1", "unit1": "T1", "t2w": "T2", "flair": "FLAIR"}
+_BY_SUFFIX = {suffix: modality for modality, words in VOCABULARY.items() for suffix in words.bids_suffixes}
+# Values of the entity `ce`.
 _NO_AGENT = {"none", "no", "non", "false", "0", "pre", "native", "plain", "unenhanced", "nocontrast", "precontrast"}
 
 
@@ -36,9 +39,13 @@ class BidsName:
         return self.entities.get("ce", "none").lower() not in _NO_AGENT
 
     @property
-    def modality(self) -> str | None:
+    def is_magnitude(self) -> bool:
         """The entity `part` marks what may be a phase image."""
-        if self.entities.get("part", "mag").lower() != "mag":
+        return self.entities.get("part", "mag").lower() == "mag"
+
+    @property
+    def modality(self) -> str | None:
+        if not self.is_magnitude:
             return None
-        modality = _MODALITIES.get(self.suffix)
+        modality = _BY_SUFFIX.get(self.suffix)
         return "T1c" if modality == "T1" and self.has_agent else modality

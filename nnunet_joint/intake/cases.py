@@ -57,7 +57,8 @@ class Visit:
         """The scan on whose grid the results lie, as far as headers show it."""
         if channels[0] in self.inputs:
             return self.inputs[channels[0]]
-        return self.inputs[channels[finest({channels.index(name): each.grid() for name, each in self.inputs.items()})]]
+        grids = {channels.index(name): scan.grid() for name, scan in self.inputs.items()}
+        return self.inputs[channels[finest(grids)]]
 
     @property
     def choices(self) -> list[tuple[Input, str | None, str]]:
@@ -88,7 +89,8 @@ def find_input(path: Path, modality: str) -> Input:
 
 def check_name(name: str, where: str) -> None:
     """A case's name becomes a file's."""
-    if not name or name[0] == "." or not name.isprintable() or {*"/\\"} & {*name} or len(name.encode()) > _LONGEST_NAME:
+    has_slash = "/" in name or "\\" in name
+    if not name or name.startswith(".") or has_slash or not name.isprintable() or len(name.encode()) > _LONGEST_NAME:
         raise InputError(
             f"{where}: {name!r:.60} cannot name a file. Choose a short name without slashes or a leading dot."
         )

@@ -4,67 +4,66 @@ import hashlib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
 from nnunet_joint.intake.cases import OVERRIDE, RUN_FILE, Intake, Visit, VisitIdentity, check_name
-from nnunet_joint.intake.choosing import choose
-from nnunet_joint.intake.dicom_visits import find_visits
+from nnunet_joint.intake.choosing import choose_scans
+from nnunet_joint.intake.dicom_visits import find_dicom_scans
 from nnunet_joint.intake.found_scan import FoundScan, Place, place_of
-from nnunet_joint.intake.identity import named as subject_and_visit
+from nnunet_joint.intake.identity import split_subject_and_visit
 from nnunet_joint.intake.images import ImageFinder
 from nnunet_joint.intake.sidecars import Sidecars
-from nnunet_joint.intake.traits import Kind
+from nnunet_joint.intake.traits import ScanTraits
 from nnunet_joint.io.dicom.series import find_series
 from nnunet_joint.io.formats import not_read, without_ending
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.support import archives
+from nnunet_joint.support.files import reading
 from nnunet_joint.support.folders import Listing, list_files
 from nnunet_joint.support.names import folded
 
 _Groups = dict[tuple[Place, str], list[FoundScan]]
+"""The scans of each case, by its place and its folded label."""
 
 
 def find_cases(folder: Path, channels: Sequence[str]) -> Intake:
     """Every case in and below a folder, sorted by name. A case that cannot be predicted has a `fault`."""
-    listing = _listing(folder)
-    files, unread = listing.files, dict.fromkeys(listing.unpacked, "its files lie unpacked in the folder")
-    survey = find_series(path for path in files if not without_ending(path.name))
-    unread |= not_read(files) | dict.fromkeys(survey.without_pixels, "a DICOM object without pixels")
+    scans, unread = _find_scans(folder, channels)
+    groups = _split_by_mark(_group_by_label(_attach_unusable_scans(scans)))
+    namesakes: dict[str, list[tuple[str, list[FoundScan]]]] = {}
+    for name, group in _name_groups(groups, folder):
+        namesakes.setdefault(folded(name), []).append((name, group))
+    return Intake(folder, [_make_case(namesakes[key], channels) for key in sorted(namesakes)], unread)
+
+
+def _find_scans(folder: Path, channels: Sequence[str]) -> tuple[list[FoundScan], dict[Path, str]]:
+    """With the reason for each file that may hold a scan and gives none."""
+    listing = _list_inputs(folder)
+    images = [path for path in listing.files if without_ending(path.name)]
+    survey = find_series(path for path in listing.files if not without_ending(path.name))
+    unread = dict.fromkeys(listing.unpacked, "its files lie unpacked in the folder")
+    unread |= not_read(listing.files)
+    unread |= dict.fromkeys(survey.without_pixels, "a DICOM object without pixels")
     for series in survey.series:
         unread |= dict.fromkeys(series.passed_over, "a phase image, reference image or copy inside a series")
-    finder = ImageFinder(folder, channels, Sidecars(files), unread)
-    scans = [
-        *finder.find([path for path in files if without_ending(path.name)]),
-        *find_visits(folder, survey, channels),
-    ]
-    for path, error in listing.refused.items():
-        scans.append(
-            FoundScan(Input(path), Kind(None), place_of(path.relative_to(folder).parts, channels)).failing(error)
-        )
-    groups = _by_visit(_by_label(_with_owners(scans)))
-    labels = Counter(label for _, label in groups)
-    named: dict[str, list[tuple[str, list[FoundScan]]]] = {}
-    for (place, label), group in groups.items():
-        own = min((found.label for found in group if folded(found.label) == label), default="")
-        parts = (
-            [own] if label and labels[label] == 1 else [*place, *([] if label in folded("_".join(place)) else [own])]
-        )
-        name = "_".join(parts) or re.sub(r"\.zip$", "", folder.resolve().name, flags=re.IGNORECASE)
-        named.setdefault(folded(name), []).append((unicodedata.normalize("NFC", name), group))
-    return Intake(folder, [_case(each, channels) for _, each in sorted(named.items())], unread)
+    scans = list(ImageFinder(folder, channels, Sidecars(listing.files), unread).find(images))
+    scans += find_dicom_scans(folder, survey, channels)
+    for archive, error in listing.refused.items():
+        place = place_of(archive.relative_to(folder).parts, channels)
+        scans.append(FoundScan(Input(archive), ScanTraits(None), place).with_fault(error))
+    return scans, unread
 
 
-def _listing(folder: Path) -> Listing:
+def _list_inputs(folder: Path) -> Listing:
+    """Without the files in folders of our results."""
     if not (folder.is_dir() or archives.is_archive(folder) or (archives.is_packed(folder) and archives.exists(folder))):
         raise InputError(f"{folder} is not a folder. Give the folder or the zip archive that holds the scans.")
-    try:
+    with reading(folder):
         listing = list_files(folder)
-    except OSError as error:
-        raise InputError(f"{error.filename} cannot be read ({error.strerror}). Check its permissions.") from None
     results = {
         path.parent for path in listing.files if path.name == RUN_FILE and archives.exists(path.with_name("cases"))
     }
@@ -73,82 +72,112 @@ def _listing(folder: Path) -> Listing:
     return replace(listing, files=[path for path in listing.files if results.isdisjoint(path.parents)])
 
 
-def _with_owners(scans: Sequence[FoundScan]) -> Iterator[FoundScan]:
+def _attach_unusable_scans(scans: Sequence[FoundScan]) -> Iterator[FoundScan]:
     """Give each scan that we cannot use to the case that it lies with. If there is none, it is a case with no T1."""
     labels: dict[Place, dict[str, str]] = {}
-    for found in scans:
-        if found.kind.weighting or found.fault:
-            labels.setdefault(found.place, {})[folded(found.label)] = found.label
-    for found in scans:
-        known, label = labels.get(found.place, {}), folded(found.label)
-        if label not in known:
-            starts = (label[: gap.start()] for gap in reversed([*re.finditer(r"^|[-_ .]", label)]))
-            owner = next((start for start in starts if start in known), None)
-            if owner is not None or (found.place and len(known) < 2):
-                found = replace(found, label=known[owner] if owner is not None else next(iter(known.values()), ""))
-        yield found
+    for scan in scans:
+        if scan.makes_case:
+            labels.setdefault(scan.place, {})[folded(scan.label)] = scan.label
+    for scan in scans:
+        yield replace(scan, label=_label_of_case(scan, labels.get(scan.place, {})))
 
 
-def _by_label(scans: Iterable[FoundScan]) -> _Groups:
+def _label_of_case(scan: FoundScan, cases: Mapping[str, str]) -> str:
+    """Of the `cases` at its place, by their folded labels: the longest that begins its own, or else the only one."""
+    label = folded(scan.label)
+    if label in cases:
+        return scan.label
+    for gap in reversed(list(re.finditer(r"^|[-_ .]", label))):
+        if label[: gap.start()] in cases:
+            return cases[label[: gap.start()]]
+    if scan.place and len(cases) < 2:
+        return next(iter(cases.values()), "")
+    return scan.label
+
+
+def _group_by_label(scans: Iterable[FoundScan]) -> _Groups:
     groups: _Groups = {}
-    for found in scans:
-        groups.setdefault((found.place, folded(found.label)), []).append(found)
-    for place, _ in [key for key in groups if key[0] and not key[1]]:
+    for scan in scans:
+        groups.setdefault((scan.place, folded(scan.label)), []).append(scan)
+    for place in [place for place, label in groups if place and not label]:
         if (place, folded(place[-1])) in groups:  # p07/flair.nii belongs with p07/p07_t1.nii.
             groups[place, folded(place[-1])] += groups.pop((place, ""))
     return groups
 
 
-def _by_visit(groups: _Groups) -> _Groups:
+def _split_by_mark(groups: _Groups) -> _Groups:
     """Scans that are marked as of several visits or people become several cases, each with its mark in its label."""
     result: _Groups = {}
     for (place, label), group in groups.items():
-        marks = sorted({folded(found.mark) for found in group if found.kind.weighting or found.fault})
-        spelt = {folded(found.mark): found.mark for found in group}
+        marks = sorted({folded(scan.mark) for scan in group if scan.makes_case})
         # One mark is no part of the name, unless nothing else names the case and it is more than dcm2niix's date.
         if len(marks) < 2 and (place or label or not marks or re.fullmatch(r"\d{14}", marks[0])):
             result.setdefault((place, label), []).extend(group)
             continue
-        for found in group:
-            mark = spelt[folded(found.mark) if folded(found.mark) in spelt.keys() & marks else marks[0]]
-            names_visit = not label and place and words.VISIT.fullmatch(mark)
-            own = "_".join(filter(None, (place[-1] if names_visit else found.label or label, mark)))
-            result.setdefault((place, folded(own)), []).append(replace(found, label=own))
+        spellings = {folded(scan.mark): scan.mark for scan in group}
+        for scan in group:
+            mark = spellings[folded(scan.mark) if folded(scan.mark) in marks else marks[0]]
+            is_visit_of_folder = not label and place and words.VISIT.fullmatch(mark)
+            subject = place[-1] if is_visit_of_folder else scan.label or label
+            marked = words.join_words(subject, mark)
+            result.setdefault((place, folded(marked)), []).append(replace(scan, label=marked))
     return result
 
 
-def _case(namesakes: Sequence[tuple[str, Sequence[FoundScan]]], channels: Sequence[str]) -> Visit:
-    (name, group), *others = namesakes
-    case, first = choose(name, [found for _, each in namesakes for found in each], channels), group[0].input.path
-    fault = _strangers(group)
-    if others:
-        fault = f"{first} and {others[0][1][0].input.path} give two cases the same name. Rename one, {OVERRIDE}."
+def _name_groups(groups: _Groups, folder: Path) -> Iterator[tuple[str, list[FoundScan]]]:
+    """By the label if no other has it, and else by the folders too."""
+    label_counts = Counter(label for _, label in groups)
+    for (place, label), group in groups.items():
+        spelling = min((scan.label for scan in group if folded(scan.label) == label), default="")
+        if label and label_counts[label] == 1:
+            name = spelling
+        elif label in folded("_".join(place)):
+            name = "_".join(place)
+        else:
+            name = "_".join([*place, spelling])
+        name = name or re.sub(r"\.zip$", "", folder.resolve().name, flags=re.IGNORECASE)
+        yield unicodedata.normalize("NFC", name), group
+
+
+def _make_case(namesakes: Sequence[tuple[str, Sequence[FoundScan]]], channels: Sequence[str]) -> Visit:
+    """Of the groups that have one name. More than one is a fault."""
+    name, group = namesakes[0]
+    first_path = group[0].input.path
+    case = choose_scans(name, [scan for _, scans in namesakes for scan in scans], channels)
+    fault = _find_mixed_visits(group)
+    if len(namesakes) > 1:
+        _, other = namesakes[1]
+        fault = f"{first_path} and {other[0].input.path} give two cases the same name. Rename one, {OVERRIDE}."
     if fault:
-        unused = [(each, "may belong to another case") for each in case.scans]
+        unused = [(scan, "may belong to another case") for scan in case.scans]
         case = Visit(name, {}, fault, unused=unused, undecided=list(case.inputs))
-    case = replace(case, identity=_whose(name, group))
+    case = replace(case, identity=_identify_visit(name, group))
     try:
-        check_name(name, str(first))
+        check_name(name, str(first_path))
     except InputError as error:
-        safe = "case-" + hashlib.sha256(name.encode(errors="surrogateescape")).hexdigest()[:8]
-        return replace(case, name=safe, fault=str(error))
+        safe_name = "case-" + hashlib.sha256(name.encode(errors="surrogateescape")).hexdigest()[:8]
+        return replace(case, name=safe_name, fault=str(error))
     return case
 
 
-def _whose(name: str, group: Sequence[FoundScan]) -> VisitIdentity:
+def _identify_visit(name: str, group: Sequence[FoundScan]) -> VisitIdentity:
     """A case's name leaves its folders out where it is unique without them, and they may name the subject."""
-    stated = next((found.identity for found in group if found.identity.person), VisitIdentity())
-    subject, visit = subject_and_visit(name)
+    from_header = next((scan.identity for scan in group if scan.identity.person), VisitIdentity())
+    subject, visit = split_subject_and_visit(name)
     if subject is None:
-        subject, visit = subject_and_visit("_".join(dict.fromkeys(filter(None, (*group[0].place, group[0].label)))))
-    return replace(stated, subject=subject, visit=visit)
+        distinct_parts = dict.fromkeys((*group[0].place, group[0].label))
+        subject, visit = split_subject_and_visit(words.join_words(*distinct_parts))
+    return replace(from_header, subject=subject, visit=visit)
 
 
-def _strangers(group: Sequence[FoundScan]) -> str | None:
+def _find_mixed_visits(group: Sequence[FoundScan]) -> str | None:
     """A fault if headers show that the scans of one name are of two people or visits."""
-    usable = [found for found in group if found.kind.weighting]
-    for stated in zip(*((*found.patient_and_day, found.visit) for found in usable), strict=True):
-        paths = [*{value: found.input.path for value, found in zip(stated, usable, strict=True) if value}.values()]
+    usable = [scan for scan in group if scan.is_usable]
+    by_patient = {scan.patient_id: scan for scan in usable}
+    by_day = {scan.day: scan for scan in usable}
+    by_visit = {scan.visit: scan for scan in usable}
+    for by_value in (by_patient, by_day, by_visit):
+        paths = [scan.input.path for value, scan in by_value.items() if value]
         if len(paths) > 1:
             return (
                 f"{paths[0]} and {paths[1]} are of two visits or two people by their headers. "

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
 from nnunet_joint.intake.cases import VisitIdentity
-from nnunet_joint.intake.traits import Kind
+from nnunet_joint.intake.traits import ScanTraits
 from nnunet_joint.io.inputs import Input
 
 Place = tuple[str, ...]
 
-NO_CASE = {"anat", "nifti", "nii", "dicom", "dcm", "scans", "images", "mri"}
+GENERIC_FOLDERS = {"anat", "nifti", "nii", "dicom", "dcm", "scans", "images", "mri"}
 """Names of folders that do not tell cases apart."""
 
 
@@ -23,14 +24,14 @@ class FoundScan:
         mark: A visit or person in its name. Scans whose marks differ are never one case.
         rest: What else in its name is no known word. Scans that differ in it may be two people's, so none is preferred.
         number, run, clock, echo: Its series' number, its run in BIDS, when it was taken, and its echo, where known.
-        patient_and_day: The patient and the day, as far as its JSON file states them.
+        patient_id, day: As far as its JSON file states them.
         visit: Equal for the DICOM series of one visit.
         fault: Fails its case.
         note: Adds to the reason for taking it.
     """
 
     input: Input
-    kind: Kind
+    traits: ScanTraits
     place: Place = ()
     label: str = ""
     mark: str = ""
@@ -39,28 +40,35 @@ class FoundScan:
     run: int | None = None
     clock: str = ""
     echo: float = 0
-    patient_and_day: tuple[str, str] = ("", "")
+    patient_id: str = ""
+    day: str = ""
     visit: str = ""
     fault: str | None = None
     note: str = ""
     identity: VisitIdentity = field(default_factory=VisitIdentity)
 
-    def unusable(self, why: str) -> "FoundScan":
-        return replace(self, kind=replace(self.kind, weighting=None, why_not=why))
+    @property
+    def is_usable(self) -> bool:
+        return bool(self.traits.weighting)
 
-    def failing(self, error: InputError | str) -> "FoundScan":
-        return replace(self.unusable("it cannot be used as it is"), fault=str(error))
+    @property
+    def makes_case(self) -> bool:
+        """Any other scan joins the case that it lies with."""
+        return self.is_usable or bool(self.fault)
+
+    def as_unusable(self, why: str) -> "FoundScan":
+        return replace(self, traits=replace(self.traits, weighting=None, why_not=why))
+
+    def with_fault(self, error: InputError | str) -> "FoundScan":
+        return replace(self.as_unusable("it cannot be used as it is"), fault=str(error))
 
 
 def place_of(parts: Sequence[str], channels: Sequence[str]) -> Place:
     """Without folders such as anat and T1. An archive counts as the folder of its name, which it often holds."""
-    place: list[str] = []
-    for before, part in zip(("", *parts), parts, strict=False):
+    place = []
+    for parent, part in pairwise(("", *parts)):
         name = part[:-4] if part.lower().endswith(".zip") else part
-        if (
-            name.lower() not in NO_CASE
-            and not words.is_contrast(name, channels)
-            and before.lower() != f"{name}.zip".lower()
-        ):
+        repeats_archive = parent.lower() == f"{name}.zip".lower()
+        if not (name.lower() in GENERIC_FOLDERS or words.is_contrast(name, channels) or repeats_archive):
             place.append(name)
     return tuple(place)

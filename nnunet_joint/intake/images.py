@@ -12,15 +12,16 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.intake import words
 from nnunet_joint.intake.bids import BidsName
 from nnunet_joint.intake.cases import OVERRIDE
-from nnunet_joint.intake.file_names import Name, NameReader
+from nnunet_joint.intake.file_names import NameReader, ParsedName
 from nnunet_joint.intake.found_scan import FoundScan, Place, place_of
-from nnunet_joint.intake.identity import stated
+from nnunet_joint.intake.identity import identity_from_header
 from nnunet_joint.intake.sidecars import Sidecar, Sidecars
-from nnunet_joint.intake.traits import Kind, kind_of
+from nnunet_joint.intake.traits import ScanTraits, read_traits
+from nnunet_joint.io.dicom.headers import Protocol
 from nnunet_joint.io.formats import without_ending
 from nnunet_joint.io.inputs import Input
 
-_CHANNEL = re.compile(r"(.+)_(0\d{3})")
+_NNUNET_NAME = re.compile(r"(.+)_(0\d{3})")
 # BIDS' data types other than anat.
 _OTHER_DATA = {"func", "dwi", "fmap", "perf", "pet", "mrs", "meg", "eeg", "ieeg", "nirs", "micr", "motion", "beh"}
 
@@ -39,122 +40,147 @@ class ImageFinder:
         for path in images:
             stem = unicodedata.normalize("NFC", without_ending(path.name) or "")
             by_folder.setdefault(path.parent, {})[path] = stem
-        below = {parent: parent.relative_to(self.folder).parts for parent in by_folder}
-        lower = {parent: {part.lower() for part in parts} for parent, parts in below.items()}
-        raw = (stems.values() for parent, stems in by_folder.items() if "derivatives" not in lower[parent])
-        has_raw_bids = any(BidsName.of(stem) for stems in raw for stem in stems)
+        has_raw_bids = any(
+            BidsName.of(stem)
+            for parent, stems in by_folder.items()
+            if not self._lies_in(parent, {"derivatives"})
+            for stem in stems.values()
+        )
         for parent, stems in by_folder.items():
+            is_beside_bids = has_raw_bids and self._lies_in(parent, {"derivatives", "sourcedata"})
             for path, stem in stems.items():
-                if words.is_labels(stem):
+                if words.is_label_map(stem):
                     self.unread[path] = "a label map"
-                elif has_raw_bids and lower[parent] & {"derivatives", "sourcedata"}:
+                elif is_beside_bids:
                     self.unread[path] = "among the derivatives or source data of a BIDS dataset"
-            scans = {path: stem for path, stem in stems.items() if path not in self.unread}
-            yield from self._in_folder(parent.name, place_of(below[parent], self.channels), scans)
+            yield from self._find_in(parent, {path: stem for path, stem in stems.items() if path not in self.unread})
 
-    def _in_folder(self, name: str, place: Place, stems: Mapping[Path, str]) -> Iterator[FoundScan]:
-        numbered = Counter(match[1] for stem in stems.values() if (match := _CHANNEL.fullmatch(stem)))
+    def _lies_in(self, folder: Path, names: set[str]) -> bool:
+        return any(part.lower() in names for part in folder.relative_to(self.folder).parts)
+
+    def _find_in(self, folder: Path, stems: Mapping[Path, str]) -> Iterator[FoundScan]:
+        place = place_of(folder.relative_to(self.folder).parts, self.channels)
+        data_type = folder.name.lower()
+        channel_counts = Counter(match[1] for stem in stems.values() if (match := _NNUNET_NAME.fullmatch(stem)))
+        # Names of no standard are read together, as each shows what the others mean.
         sidecars: dict[Path, Sidecar] = {}
-        faults: dict[Path, InputError] = {}
+        errors: dict[Path, InputError | None] = {}
         for path, stem in stems.items():
             bids = BidsName.of(stem)
-            if match := _CHANNEL.fullmatch(stem):
-                yield self._numbered(
-                    FoundScan(Input(path), Kind(None), place, match[1]), int(match[2]), numbered[match[1]]
-                )
-            elif bids and name.lower() in _OTHER_DATA and not self._own_channel(bids):
+            if match := _NNUNET_NAME.fullmatch(stem):
+                scan = FoundScan(Input(path), ScanTraits(None), place, match[1])
+                yield self._as_channel(scan, int(match[2]), is_alone=channel_counts[match[1]] == 1)
+            elif bids and data_type in _OTHER_DATA and not self._is_own_channel(bids):
                 self.unread[path] = "of another BIDS data type than anat"
+            elif bids and (bids.modality or data_type in ("anat", *_OTHER_DATA)):
+                sidecar, error = self._read_sidecar(path, bids)
+                yield _with_sidecar_error(self._from_bids(path, place, bids, sidecar), error)
             else:
-                bids = bids if bids and (bids.modality or name.lower() in ("anat", *_OTHER_DATA)) else None
-                try:
-                    sidecar = self.sidecars.of(path, without_ending(path.name) or "", bids)
-                except InputError as error:
-                    sidecar, faults[path] = Sidecar.empty(), error
-                if bids:
-                    yield _with_fault(self._bids(path, place, bids, sidecar), faults.get(path))
-                else:
-                    sidecars[path] = sidecar
-        names = NameReader(name, place, self.channels).read({path: stems[path] for path in sidecars}, sidecars)
-        for path, each in names.items():
-            yield _with_fault(self._named(path, place, each, sidecars[path]), faults.get(path))
+                sidecars[path], errors[path] = self._read_sidecar(path, None)
+        names = NameReader(folder.name, place, self.channels).read({path: stems[path] for path in sidecars}, sidecars)
+        for path, name in names.items():
+            yield _with_sidecar_error(self._from_name(path, place, name, sidecars[path]), errors[path])
 
-    def _own_channel(self, name: BidsName) -> bool:
+    def _read_sidecar(self, path: Path, bids: BidsName | None) -> tuple[Sidecar, InputError | None]:
+        try:
+            return self.sidecars.read(path, without_ending(path.name) or "", bids), None
+        except InputError as error:
+            return Sidecar(), error
+
+    def _is_own_channel(self, name: BidsName) -> bool:
         return any(pattern.search(name.suffix) for pattern in words.own_channels(tuple(self.channels)).values())
 
-    def _numbered(self, found: FoundScan, index: int, siblings: int) -> FoundScan:
-        """nnU-Net's naming."""
-        path, channels = found.input.path, self.channels
+    def _as_channel(self, scan: FoundScan, index: int, *, is_alone: bool) -> FoundScan:
+        """A scan that is named as nnU-Net names the channel `index`."""
+        path, channels = scan.input.path, self.channels
         if index >= len(channels):
             listed = ", ".join(f"_{number:04d} for {name}" for number, name in enumerate(channels))
-            return found.failing(f"{path} names a channel that the model lacks. Use {listed}.")
-        cut = words.cut(found.label, channels)
-        if siblings == 1 and cut and not words.unexplained(cut.description, channels):
-            kind = kind_of([cut.description], Sidecar.empty().protocol, channels)
-            named = "T1c" if (kind.weighting, kind.agent) == ("T1", "named") else kind.weighting
-            if named not in (None, channels[index]):
-                return found.failing(
-                    f"{path} is a {named} by its name, and a {channels[index]} by its number. Rename it."
-                )
-        kind = Kind("T1", agent="named") if channels[index] == "T1c" else Kind(channels[index], agent="denied")
-        return replace(found, kind=kind)
+            return scan.with_fault(f"{path} names a channel that the model lacks. Use {listed}.")
+        channel = channels[index]
+        by_name = self._modality_in(scan.label) if is_alone else None
+        if by_name not in (None, channel):
+            return scan.with_fault(f"{path} is a {by_name} by its name, and a {channel} by its number. Rename it.")
+        traits = ScanTraits("T1", agent="named") if channel == "T1c" else ScanTraits(channel, agent="denied")
+        return replace(scan, traits=traits)
 
-    def _bids(self, path: Path, place: Place, name: BidsName, sidecar: Sidecar) -> FoundScan:
+    def _modality_in(self, name: str) -> str | None:
+        """That with which a name ends, as in p07_flair."""
+        split = words.split_name(name, self.channels)
+        if split is None or words.strip_known_words(split.description, self.channels):
+            return None
+        traits = read_traits([split.description], Protocol(), self.channels)
+        return "T1c" if traits.weighting == "T1" and traits.agent == "named" else traits.weighting
+
+    def _from_bids(self, path: Path, place: Place, name: BidsName, sidecar: Sidecar) -> FoundScan:
         entities, protocol = name.entities, sidecar.protocol
-        described = " ".join(entities.get(key, "") for key in ("acq", "rec", "desc"))
-        kind = kind_of([f"{name.modality or name.suffix} {described}"], protocol, self.channels)
-        if name.modality and kind.weighting is None and not any(p.search(described) for p in words.NEVER.values()):
-            kind = replace(kind, weighting=name.modality.replace("T1c", "T1"))  # The suffix outranks the header.
-        if "ce" in entities and not name.has_agent:
-            kind = replace(kind, agent="denied", proves_agent=False)
-        elif name.has_agent or (kind.agent in ("unmarked", "stated") and words.names_agent(protocol.description)):
-            kind = replace(kind, agent="named", proves_agent=True)
-        order = {key: int(entities[key]) for key in ("run", "echo") if entities.get(key, "").isdecimal()}
-        found = FoundScan(
+        numbers = {key: int(entities[key]) for key in ("run", "echo") if entities.get(key, "").isdecimal()}
+        scan = FoundScan(
             Input(path),
-            kind,
+            self._traits_in_bids(name, protocol),
             place[: place.index(name.subject)] if name.subject in place else place,
             name.case,
             number=protocol.number,
-            run=order.get("run"),
+            run=numbers.get("run"),
             clock=protocol.clock,
-            echo=order.get("echo", 0),
-            identity=stated([sidecar.patient_and_day[0] or name.subject], sidecar.patient_and_day[1]),
+            echo=numbers.get("echo", 0),
+            identity=identity_from_header(sidecar.patient_id or name.subject, sidecar.day),
         )
-        if entities.get("part", "mag").lower() != "mag":
-            return found.unusable("a phase image")
+        if not name.is_magnitude:
+            return scan.as_unusable("a phase image")
         if name.suffix == "mp2rage" or "inv" in entities:
-            return found.unusable("an inversion of an MP2RAGE")
+            return scan.as_unusable("an inversion of an MP2RAGE")
         # A copy in a template's space may be warped.
-        return found if "space" not in entities else replace(found, rest=entities["space"])
+        return replace(scan, rest=entities.get("space", ""))
 
-    def _named(self, path: Path, place: Place, name: Name, sidecar: Sidecar) -> FoundScan:
-        protocol, folder = sidecar.protocol, path.parent.name
-        texts = [name.description, protocol.description, *[folder] * words.is_contrast(folder, self.channels)]
-        kind = kind_of(texts, protocol, self.channels)
-        if kind.weighting == "T1" and words.may_end_in_agent(name.label) and kind.agent != "named":
-            kind = replace(kind, agent="doubtful")
-        echo = re.search(r"_e(\d+)(?![^\W_])", name.description, re.IGNORECASE)
-        found = FoundScan(
+    def _traits_in_bids(self, name: BidsName, protocol: Protocol) -> ScanTraits:
+        described = " ".join(name.entities.get(key, "") for key in ("acq", "rec", "desc"))
+        traits = read_traits([f"{name.modality or name.suffix} {described}"], protocol, self.channels)
+        is_described_as_unusable = any(pattern.search(described) for pattern in words.UNUSABLE.values())
+        if name.modality and traits.weighting is None and not is_described_as_unusable:
+            traits = replace(traits, weighting=name.modality.replace("T1c", "T1"))  # The suffix outranks the header.
+        if "ce" in name.entities and not name.has_agent:
+            return replace(traits, agent="denied", proves_agent=False)
+        if name.has_agent or (traits.agent in ("unmarked", "stated") and words.names_agent(protocol.description)):
+            return replace(traits, agent="named", proves_agent=True)
+        return traits
+
+    def _from_name(self, path: Path, place: Place, name: ParsedName, sidecar: Sidecar) -> FoundScan:
+        protocol = sidecar.protocol
+        texts = [name.description, protocol.description]
+        if words.is_contrast(path.parent.name, self.channels):
+            texts.append(path.parent.name)
+        traits = read_traits(texts, protocol, self.channels)
+        if traits.weighting == "T1" and words.may_end_in_agent(name.label) and traits.agent != "named":
+            traits = replace(traits, agent="doubtful")
+        scan = FoundScan(
             Input(path),
-            kind,
+            traits,
             place,
-            name.label,
-            name.mark,
-            name.rest,
-            protocol.number if name.number is None else name.number,
+            label=name.label,
+            mark=name.mark,
+            rest=name.rest,
+            number=protocol.number if name.number is None else name.number,
             clock=protocol.clock,
-            echo=int(echo[1]) if echo else 0 if math.isnan(protocol.echo) else protocol.echo,
-            patient_and_day=sidecar.patient_and_day,
-            identity=stated(sidecar.patient_and_day[:1], sidecar.patient_and_day[1]),
+            echo=_echo_of(name, protocol),
+            patient_id=sidecar.patient_id,
+            day=sidecar.day,
+            identity=identity_from_header(sidecar.patient_id, sidecar.day),
         )
         # Only its JSON file gives the contrast, so its name is no more than a person's or a protocol's.
-        if kind.weighting and place and name.label == name.description and not words.SUBJECT.search(name.label):
-            return replace(found, label="", rest=name.label)
-        return found
+        if scan.is_usable and place and name.label == name.description and not words.SUBJECT.search(name.label):
+            return replace(scan, label="", rest=name.label)
+        return scan
 
 
-def _with_fault(found: FoundScan, error: InputError | None) -> FoundScan:
+def _echo_of(name: ParsedName, protocol: Protocol) -> float:
+    """Its number in the name, or else its time, or else 0."""
+    if match := re.search(r"_e(\d+)(?![^\W_])", name.description, re.IGNORECASE):
+        return int(match[1])
+    return 0 if math.isnan(protocol.echo) else protocol.echo
+
+
+def _with_sidecar_error(scan: FoundScan, error: InputError | None) -> FoundScan:
     """A T1's JSON file may be all that tells of a contrast agent. Other scans do without theirs."""
-    if error and found.kind.weighting == "T1" and found.kind.agent != "named":
-        return found.failing(f"{error} It may show the T1 beside it to have contrast agent: mend it, {OVERRIDE}.")
-    return found
+    if error and scan.traits.weighting == "T1" and scan.traits.agent != "named":
+        return scan.with_fault(f"{error} It may show the T1 beside it to have contrast agent: mend it, {OVERRIDE}.")
+    return scan

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,72 +20,88 @@ MAX_BYTES = 2**24
 class Sidecar:
     """`names` are the texts that dcm2niix may have put in the image's name."""
 
-    protocol: Protocol
-    names: tuple[str, ...]
-    patient_and_day: tuple[str, str]
-
-    @classmethod
-    def empty(cls) -> "Sidecar":
-        return cls(Protocol(), (), ("", ""))
+    protocol: Protocol = field(default_factory=Protocol)
+    names: tuple[str, ...] = ()
+    patient_id: str = ""
+    day: str = ""
 
 
 class Sidecars:
+    """The JSON files among some files."""
+
     def __init__(self, files: Iterable[Path]) -> None:
-        self._own: dict[tuple[Path, str], Path] = {}
-        self._shared: dict[tuple[Path, str, str], list[tuple[dict[str, str], Path]]] = {}
-        for path in (path for path in files if path.suffix.lower() == ".json"):
-            self._own[path.parent, path.stem.casefold()] = path
+        self._by_stem: dict[tuple[Path, str], Path] = {}
+        # Those named as in BIDS, with their entities: by folder, suffix and subject.
+        self._bids: dict[tuple[Path, str, str], list[tuple[dict[str, str], Path]]] = {}
+        for path in files:
+            if path.suffix.lower() != ".json":
+                continue
+            self._by_stem[path.parent, path.stem.casefold()] = path
             *pairs, suffix = path.stem.lower().split("_")
             if all(pair.count("-") == 1 for pair in pairs):
                 entities = dict(pair.split("-") for pair in pairs)
-                self._shared.setdefault((path.parent, suffix, entities.get("sub", "")), []).append((entities, path))
+                self._bids.setdefault((path.parent, suffix, entities.get("sub", "")), []).append((entities, path))
 
-    def of(self, image: Path, stem: str, bids: BidsName | None) -> Sidecar:
-        """In BIDS, a file also counts for all images below it that have its entities, and the nearest one last.
-
+    def read(self, image: Path, stem: str, bids: BidsName | None) -> Sidecar:
+        """
         Raises:
             InputError: A JSON file is damaged or too large.
         """
-        files = [path] if (path := self._own.get((image.parent, stem.casefold()))) else []
         if bids:
-            own = {key: value.lower() for key, value in bids.entities.items()}
-            keys = [(folder, bids.suffix, whose) for folder in reversed(image.parents) for whose in ("", own["sub"])]
-            levels = (sorted(self._shared.get(key, ()), key=lambda pair: len(pair[0])) for key in keys)
-            files = [path for level in levels for entities, path in level if entities.items() <= own.items()]
+            files = self._inherited_files(image, bids)
+        else:
+            own = self._by_stem.get((image.parent, stem.casefold()))
+            files = [own] if own else []
         content: dict[str, Any] = {}
         for path in files:
-            if not isinstance(block := read_json(path, MAX_BYTES), Mapping):
+            block = read_json(path, MAX_BYTES)
+            if not isinstance(block, Mapping):
                 raise InputError(f"{path} holds no JSON object. Correct it, or move it out.")
             content |= block
-        return _parsed(content)
+        return _parse_sidecar(content)
+
+    def _inherited_files(self, image: Path, name: BidsName) -> list[Path]:
+        """In BIDS, a file also counts for all images below it that have its entities, and the nearest one last."""
+        own = {key: value.lower() for key, value in name.entities.items()}
+        files = []
+        for folder in reversed(image.parents):
+            for subject in ("", own["sub"]):
+                level = sorted(self._bids.get((folder, name.suffix, subject), ()), key=lambda pair: len(pair[0]))
+                files += [path for entities, path in level if entities.items() <= own.items()]
+        return files
 
 
-def _parsed(content: Mapping[str, Any]) -> Sidecar:
+def _parse_sidecar(content: Mapping[str, Any]) -> Sidecar:
     def text(key: str) -> str:
         value = content.get(key)
-        return " ".join(map(str, value)) if isinstance(value, list) else "" if value is None else str(value)[:200]
+        if isinstance(value, list):
+            return " ".join(map(str, value))
+        return "" if value is None else str(value)[:200]
 
     def milliseconds(key: str) -> float:
         value = content.get(key)
         return 1000 * value if isinstance(value, int | float) and 0 < value < 100 else math.nan
 
-    types = (content.get(key) for key in ("ImageType", "ImageTypeText"))
-    stated = {str(word).upper() for each in types if isinstance(each, list) for word in each}
-    day = re.match(r"\d{4}-\d\d-\d\d", text("AcquisitionDateTime"))
+    lists = (content.get("ImageType"), content.get("ImageTypeText"))
+    types = {str(word).upper() for each in lists if isinstance(each, list) for word in each}
+    if types & {"P", "IMAGINARY"}:
+        types.add("PHASE")
+    date = re.match(r"\d{4}-\d\d-\d\d", text("AcquisitionDateTime"))
+    day = date[0] if date else ""
     time = re.search(r"(\d\d?):(\d\d?):(\d\d?)", text("AcquisitionDateTime") or text("AcquisitionTime"))
+    clock = day.replace("-", "") + "".join(part.zfill(2) for part in time.groups()) if time else ""
+    number = text("SeriesNumber")
     protocol = Protocol(
         description=text("SeriesDescription") or text("ProtocolName"),
         is_mr=text("Modality") in ("", "MR"),
-        types=frozenset(stated | ({"PHASE"} if stated & {"P", "IMAGINARY"} else set())),
-        has_agent=any(is_agent(text(key)) for key in ("ContrastBolusAgent", "ContrastBolusIngredient")),
+        types=frozenset(types),
+        has_agent=is_agent(text("ContrastBolusAgent")) or is_agent(text("ContrastBolusIngredient")),
         sequence=re.sub(r"[\\_]", " ", text("ScanningSequence")),
         echo=milliseconds("EchoTime"),
         repetition=milliseconds("RepetitionTime"),
         inversion=milliseconds("InversionTime"),
-        number=int(number) if (number := text("SeriesNumber")).isdecimal() else None,
-        clock=(day[0].replace("-", "") if day else "") + "".join(each.zfill(2) for each in time.groups())
-        if time
-        else "",
+        number=int(number) if number.isdecimal() else None,
+        clock=clock,
     )
     names = tuple(filter(None, (text("SeriesDescription"), text("ProtocolName"))))
-    return Sidecar(protocol, names, (text("PatientID"), text("StudyDate") or (day[0] if day else "")))
+    return Sidecar(protocol, names, text("PatientID"), text("StudyDate") or day)

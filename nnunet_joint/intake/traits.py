@@ -1,9 +1,10 @@
-"""What kind of scan a description and a header speak of."""
+"""What a description and a header say of a scan: its contrast, and what speaks for or against taking it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
+from nnunet_joint.brain.modalities import VOCABULARY
 from nnunet_joint.intake import words
 from nnunet_joint.io.dicom.headers import Protocol
 
@@ -12,7 +13,7 @@ Agent = Literal["unmarked", "denied", "named", "stated", "denied but stated", "d
 
 UNKNOWN = "neither its name nor its header shows a contrast that the model takes"
 
-_NEVER_BY_TYPE = {
+_UNUSABLE_TYPES = {
     "a localiser": {"LOCALIZER", "POSDISP"},
     "a diffusion scan": {"DIFFUSION", "ADC", "EADC", "TRACEW", "FA"},
     "a perfusion or functional scan": {"MOSAIC", "PERFUSION", "FMRI", "ASL"},
@@ -23,19 +24,21 @@ _NEVER_BY_TYPE = {
     "a phase image": {"PHASE"},
     "a screen shot": {"SCREEN SAVE"},
 }
-_BY_TYPE = {"FLUID_ATTENUATED": "FLAIR", "T1": "T1", "T2": "T2"}
 _REFORMATTED = {"MPR", "REFORMATTED", "RESAMPLED"}
 # Milliseconds: fluid is nulled by a longer inversion, and shorter echoes show proton density.
-_LEAST_FLAIR_INVERSION, _LEAST_T2_ECHO = 1400, 40
+_LEAST_FLAIR_INVERSION = 1400
+_LEAST_T1_INVERSION = 350
+_LEAST_T2_ECHO = 40
 
 
 @dataclass(frozen=True)
-class Kind:
+class ScanTraits:
     """
     Attributes:
         weighting: T1, T2, FLAIR or a channel of the user's own. None if it cannot be used, and `why_not` says why.
         normalised: 1 if the scanner has evened out its brightness, -1 if it is marked as the plain twin, else 0.
         proves_agent: Whether the agent had been given when it was taken.
+        is_small: Whether it shows only a part of the head.
     """
 
     weighting: str | None
@@ -49,85 +52,105 @@ class Kind:
     plane: str | None = None
 
 
-def kind_of(texts: Sequence[str], protocol: Protocol, channels: Sequence[str]) -> Kind:
-    """By the first of the `texts` that names a contrast, or else the image type, or else the timing."""
-    telling = next((index for index, text in enumerate(texts) if words.cut(text, channels)), None)
+def read_traits(texts: Sequence[str], protocol: Protocol, channels: Sequence[str]) -> ScanTraits:
+    """The contrast goes by the first of the `texts` that names one, or else the image type, or else the timing."""
+    naming = next((index for index, text in enumerate(texts) if words.split_name(text, channels)), None)
     # A folder's name counts for no more than the contrast, unless it has to stand in for the description.
-    text = " ".join(texts[:1] if telling is None else texts[: telling + 1])
-    named = words.names_agent(text) or any(
-        words.WEIGHTINGS["T1"].search(each) and words.names_agent(each) for each in texts
-    )
-    agent = _agent(named or any(map(words.WEIGHTINGS["T1c"].search, texts)), words.denies_agent(text), protocol)
-    types = protocol.types
-    normalised = int("NORM" in types or bool(words.NORMALISED.search(text))) or -bool(words.PLAIN.search(text))
-    is_derived = "DERIVED" in types and normalised < 1 and "UNI" not in types
-    kind = Kind(
+    text = " ".join(texts[:1] if naming is None else texts[: naming + 1])
+    agent = _read_agent(text, texts, protocol)
+    normalised = _read_normalisation(text, protocol)
+    is_derived = "DERIVED" in protocol.types and normalised < 1 and "UNI" not in protocol.types
+    traits = ScanTraits(
         None,
         agent=agent,
         proves_agent=agent in ("named", "stated") or bool(words.BOLUS.search(text)),
-        is_reformat=is_derived or bool(types & _REFORMATTED or words.REFORMAT.search(text)),
+        is_reformat=is_derived or bool(protocol.types & _REFORMATTED or words.REFORMAT.search(text)),
         is_repeat=bool(words.REPEAT.search(text)),
         is_small=bool(words.SMALL_FIELD.search(text)),
         normalised=normalised,
-        plane=next((plane for plane, pattern in words.PLANES.items() if pattern.search(text)), None),
+        plane=next((plane for plane, pattern in words.PLANE_WORDS.items() if pattern.search(text)), None),
     )
     if own := [name for name, pattern in words.own_channels(tuple(channels)).items() if pattern.search(text)]:
-        return replace(kind, weighting=max(own, key=len))
-    if why := _never(text, protocol):
-        return replace(kind, why_not=why)
-    weighting = _by_header(protocol) if telling is None else _by_words(texts[telling])
-    return replace(kind, **_checked(weighting, text, protocol))
+        return replace(traits, weighting=max(own, key=len))
+    if why := _why_unusable(text, protocol):
+        return replace(traits, why_not=why)
+    weighting = _weighting_by_header(protocol) if naming is None else _weighting_by_words(texts[naming])
+    return _confirm_weighting(traits, weighting, text, protocol)
 
 
-def _agent(named: bool, denied: bool, protocol: Protocol) -> Agent:
-    if named:
-        return "doubtful" if denied else "named"
+def _read_agent(text: str, all_texts: Sequence[str], protocol: Protocol) -> Agent:
+    is_denied = words.denies_agent(text)
+    if words.names_agent(text) or any(map(_names_enhanced_t1, all_texts)):
+        return "doubtful" if is_denied else "named"
     if protocol.has_agent:
-        return "denied but stated" if denied else "stated"
-    return "denied" if denied else "unmarked"
+        return "denied but stated" if is_denied else "stated"
+    return "denied" if is_denied else "unmarked"
 
 
-def _never(text: str, protocol: Protocol) -> str | None:
+def _names_enhanced_t1(text: str) -> bool:
+    if words.WEIGHTINGS["T1c"].search(text):
+        return True
+    return bool(words.WEIGHTINGS["T1"].search(text)) and words.names_agent(text)
+
+
+def _read_normalisation(text: str, protocol: Protocol) -> int:
+    if "NORM" in protocol.types or words.NORMALISED.search(text):
+        return 1
+    return -1 if words.PLAIN.search(text) else 0
+
+
+def _why_unusable(text: str, protocol: Protocol) -> str | None:
     if not protocol.is_mr:
         return "no MR image"
     if words.LABELS.search(text):
         return "a label map"
-    by_words = (why for why, pattern in words.NEVER.items() if pattern.search(text))
-    return next(by_words, None) or next((why for why, each in _NEVER_BY_TYPE.items() if each & protocol.types), None)
+    for why, pattern in words.UNUSABLE.items():
+        if pattern.search(text):
+            return why
+    return next((why for why, types in _UNUSABLE_TYPES.items() if types & protocol.types), None)
 
 
-def _by_words(text: str) -> str | None:
-    found = {name: match.start() for name, pattern in words.WEIGHTINGS.items() if (match := pattern.search(text))}
-    t1 = min((found[name] for name in ("T1", "T1c") if name in found), default=None)
-    if t1 is None:
-        return "FLAIR" if "FLAIR" in found else "T2"
+def _weighting_by_words(text: str) -> str | None:
+    starts = {name: match.start() for name, pattern in words.WEIGHTINGS.items() if (match := pattern.search(text))}
+    t1_start = min((starts[name] for name in ("T1", "T1c") if name in starts), default=None)
+    if t1_start is None:
+        return "FLAIR" if "FLAIR" in starts else "T2"
     # A "T1 FLAIR" is a T1. But in flair_to_t1, the T1 is only the space.
-    return None if "T2" in found or found.get("FLAIR", t1) < t1 else "T1"
+    return None if "T2" in starts or starts.get("FLAIR", t1_start) < t1_start else "T1"
 
 
-def _by_header(protocol: Protocol) -> str | None:
-    echo, repetition, inversion = protocol.echo, protocol.repetition, protocol.inversion
+def _weighting_by_header(protocol: Protocol) -> str | None:
     if "EP" in protocol.sequence:
         return None
-    if typed := next((name for word, name in _BY_TYPE.items() if word in protocol.types), None):
-        return "FLAIR" if typed == "T2" and inversion > _LEAST_FLAIR_INVERSION else typed
-    if echo > 60 and repetition > 1500:
-        return "FLAIR" if inversion > _LEAST_FLAIR_INVERSION else None if inversion > 0 else "T2"
-    if echo < 30 and (350 <= inversion <= _LEAST_FLAIR_INVERSION or ("SE" in protocol.sequence and repetition < 900)):
+    nulls_fluid = protocol.inversion > _LEAST_FLAIR_INVERSION
+    for name in ("FLAIR", "T1", "T2"):  # A FLAIR may state a weighting too.
+        if VOCABULARY[name].image_type in protocol.types:
+            return "FLAIR" if name == "T2" and nulls_fluid else name
+    if protocol.echo > 60 and protocol.repetition > 1500:
+        if nulls_fluid:
+            return "FLAIR"
+        return None if protocol.inversion > 0 else "T2"
+    is_short_spin_echo = "SE" in protocol.sequence and protocol.repetition < 900
+    if protocol.echo < 30 and (_has_t1_inversion(protocol) or is_short_spin_echo):
         return "T1"
     return None
 
 
-def _checked(weighting: str | None, text: str, protocol: Protocol) -> dict[str, Any]:
-    """Scans that share a contrast's word, and are something else."""
-    if weighting == "T2" and (words.GRADIENT_ECHO.search(text) or protocol.sequence.split() == ["GR"]):
-        return {"why_not": "a T2* or susceptibility scan"}
-    if weighting == "T2" and protocol.echo < _LEAST_T2_ECHO:
-        return {"why_not": "a short echo, which shows proton density"}
-    if weighting == "T2" and protocol.inversion > _LEAST_FLAIR_INVERSION:
-        return {"weighting": "FLAIR"}
-    if weighting == "FLAIR" and 350 <= protocol.inversion <= _LEAST_FLAIR_INVERSION and protocol.echo < _LEAST_T2_ECHO:
-        return {"weighting": "T1"}
-    if weighting in ("T2", "FLAIR") and (words.NOT_FLAIR.search(text) or 50 < protocol.inversion < 350):
-        return {"why_not": "an inversion that suppresses fat or white matter"}
-    return {"weighting": weighting}
+def _has_t1_inversion(protocol: Protocol) -> bool:
+    return _LEAST_T1_INVERSION <= protocol.inversion <= _LEAST_FLAIR_INVERSION
+
+
+def _confirm_weighting(traits: ScanTraits, weighting: str | None, text: str, protocol: Protocol) -> ScanTraits:
+    """Some scans share a contrast's word, and are something else."""
+    if weighting == "T2":
+        if words.GRADIENT_ECHO.search(text) or protocol.sequence.split() == ["GR"]:
+            return replace(traits, why_not="a T2* or susceptibility scan")
+        if protocol.echo < _LEAST_T2_ECHO:
+            return replace(traits, why_not="a short echo, which shows proton density")
+        if protocol.inversion > _LEAST_FLAIR_INVERSION:
+            return replace(traits, weighting="FLAIR")
+    if weighting == "FLAIR" and _has_t1_inversion(protocol) and protocol.echo < _LEAST_T2_ECHO:
+        return replace(traits, weighting="T1")
+    if weighting in ("T2", "FLAIR") and (words.NOT_FLAIR.search(text) or 50 < protocol.inversion < _LEAST_T1_INVERSION):
+        return replace(traits, why_not="an inversion that suppresses fat or white matter")
+    return replace(traits, weighting=weighting)
