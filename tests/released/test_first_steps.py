@@ -2,17 +2,18 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 from released.first_steps import RUNS, record
+from released.folders import folder_of, public_of
 
 from nnunet_joint import plugin
 
 pytestmark = pytest.mark.trains
 
-RELEASE = Path(__file__).parent / "0950fb9"
+RELEASE = "0950fb9"
+"""The one that today's code must match. A change that is meant to alter the training needs a newer one."""
 
 # Of a patch's sketch. Another random draw mostly moves it by 0.1 to 1.
 ROUNDING = 1e-3
@@ -23,9 +24,9 @@ A_FEW_VOXELS = 0.1
 @pytest.fixture(scope="module", params=RUNS)
 def now_and_then(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
-    preprocessed = shutil.copytree(RELEASE / "nnUNet_preprocessed", folder / "preprocessed")
+    preprocessed = shutil.copytree(folder_of(RELEASE) / "nnUNet_preprocessed", folder / "preprocessed")
     plugin.install()
-    stored = json.loads((RELEASE / "first_steps" / f"{request.param}.json").read_text())
+    stored = json.loads((folder_of(RELEASE) / "first_steps" / f"{request.param}.json").read_text())
     return record(RUNS[request.param], preprocessed, folder / "results"), stored
 
 
@@ -55,3 +56,7 @@ def test_first_steps_have_the_losses_and_pseudo_labels_of_the_release(now_and_th
     # One pseudo-label that rounding has changed may show in many patches.
     distances = differing_patches(now["step_batches"], then["step_batches"])
     assert all(distance < A_FEW_VOXELS for distance in distances.values()), distances
+
+
+def test_every_trainer_of_the_release_has_a_run():
+    assert {run.trainer for run in RUNS.values()} == set(public_of(RELEASE)["trainers"])
