@@ -28,10 +28,10 @@ from nnunet_joint import plugin
 
 # isort: split
 # The only internal names. They move with the code.
-from nnunet_joint.evaluation.ratings import LANDMARKS
 from nnunet_joint.methods.settings import Settings
-from nnunet_joint.synthesis.cohort import write_cohort
-from nnunet_joint.synthesis.head import write_head
+from nnunet_joint.reports.ratings import LANDMARKS
+from nnunet_joint.selftest.cohort import write_cohort
+from nnunet_joint.selftest.head import write_head
 
 PLANNERS = ("JointPlannerCPU", "JointPlannerStarter")
 NOTE_KINDS = ("missing modalities", "thick slices")
