@@ -1,10 +1,14 @@
-"""Sharpens atlas priors with a scan's own intensities."""
+"""Sharpens the priors of an atlas or a network with a scan's own intensities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.intensity import OUTSIDE
 from nnunet_joint.geometry.filters import blur
+from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.scan import Scan
 
 _ITERATIONS = 11
@@ -12,6 +16,30 @@ _FIT_SPACING_MM = 2.0
 _MANY_VOXELS = 300_000
 _PRIOR_BLUR_MM = 0.8
 _BIAS_BLUR_MM = 25.0
+# A network is surer of its outlines than it should be on another scanner.
+_NETWORK_BLUR_MM = 1.5
+
+
+def refine_pseudo_labels(
+    probabilities: np.ndarray, scan: np.ndarray, labels: np.ndarray, dataset: JointDataset, spacing_mm: Sequence[float]
+) -> np.ndarray:
+    """Each unlabelled voxel's likeliest row of `probabilities`, once the patient's own intensities have had their say.
+
+    A model that learns only from its own labels learns nothing new. No label has shown it the tissue of the patient's
+    scanner, but a mixture that is fitted to this one scan needs none.
+    """
+    present = {name: channel for channel, name in enumerate(dataset.channels) if scan[channel].any()}
+    first = min(present.values())
+    best_for_fluid = present.get("T2", present.get("FLAIR", first))
+    signals = {}
+    for channel in sorted({first, best_for_fluid}):
+        # Preprocessing has lost the level of no signal. The darkest voxels of a brain are near it.
+        darkest = np.quantile(scan[channel][labels != OUTSIDE], 0.001)
+        signals[channel] = (scan[channel] - np.float32(darkest - 0.2)).clip(min=0.01)
+    # A 2D configuration names no spacing between its slices. A wide one keeps them apart.
+    spacing_mm = [1e3, *spacing_mm][-3:]
+    priors = np.stack([blur(each, spacing_mm, _NETWORK_BLUR_MM) for each in probabilities])
+    return label_by_intensity(Scan(signals, labels == 0, Grid(labels.shape, np.diag([*spacing_mm, 1.0]))), priors)
 
 
 def label_by_intensity(scan: Scan, priors: np.ndarray) -> np.ndarray:

@@ -47,5 +47,6 @@ def main() -> None:
         )
         trainer.initialize()
         trainer.seed_epoch()
-        draw_patches(trainer, given.n, given.o)
+        training, _ = trainer.build_loaders(given.n)
+        draw_patches(next(training), trainer.dataset, given.o)
     print(f"Wrote {given.o}. It shows your training scans, so keep it as you keep them.")

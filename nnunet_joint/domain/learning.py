@@ -1,7 +1,91 @@
 """What training asks of a domain."""
 
+from collections.abc import Mapping, Sequence
 from typing import Protocol
+
+import numpy as np
+from torch import nn
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.dataset.intensity import OUTSIDE, Normalisation, network_input
+from nnunet_joint.domain.samples import Sample, WholeCase
+
+
+class Synthesis(Protocol):
+    """What a domain makes of one training case's patches, between nnU-Net's changes of shape and of intensity.
+
+    `channels` are those that a sample is to end up with, be they scanned or painted.
+    """
+
+    @property
+    def paintable(self) -> Sequence[int]:
+        """The channels that the case can be given without a scan."""
+
+    def guide(self, data: np.ndarray, labels: np.ndarray, channels: Sequence[int]) -> np.ndarray | None:
+        """A sample's `guide`, if it needs one, from its part of the preprocessed case."""
+
+    def vary(self, sample: Sample, channels: Sequence[int], share: float, rng: np.random.Generator) -> Sample:
+        """With those channels and no guide. In so large a `share` of the calls, it is as if from another protocol."""
 
 
 class Learning(Protocol):
-    """A domain's part in training."""
+    """A domain's part in training.
+
+    Attributes:
+        reader: The name of the reader with which its datasets must be planned.
+        mirror_axes: Those of the reader's arrays along which a scan may be flipped.
+        rotation_degrees: How far a patch may be turned either way.
+    """
+
+    reader: str
+    mirror_axes: tuple[int, ...]
+    rotation_degrees: float
+
+    def mark_outside(self, labels: np.ndarray) -> np.ndarray:
+        """With OUTSIDE where nothing is to be labelled. nnU-Net has put it on padding and around the non-zero part."""
+
+    def normalisation(self, data: np.ndarray, mask: np.ndarray) -> Normalisation:
+        """Of a whole case that nnU-Net has preprocessed. It also says which channels are absent."""
+
+    def synthesis(self, case: WholeCase) -> Synthesis:
+        """The loader keeps one for each case, so it must not hold on to the case's arrays."""
+
+    def hides_parts(self, dataset: JointDataset, channels: Sequence[int]) -> bool:
+        """Whether a lesion's parts cannot be told apart on these channels alone."""
+
+    def diffuse_lesions(self, dataset: JointDataset) -> Mapping[int, Sequence[int]]:
+        """The labels of lesions that push no tissue aside, each with the tissues that it may be pasted on.
+
+        If it names no tissue, any will do.
+        """
+
+    def paint_lesion(
+        self,
+        image: np.ndarray,
+        masks: Mapping[str, np.ndarray],
+        modality: str,
+        spacing_mm: Sequence[float],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """A normalised image with a lesion in the mask of each class, for a donor that has no scan."""
+
+    def refine_pseudo_labels(
+        self,
+        probabilities: np.ndarray,
+        scan: np.ndarray,
+        labels: np.ndarray,
+        dataset: JointDataset,
+        spacing_mm: Sequence[float],
+    ) -> np.ndarray:
+        """For each voxel with label 0, the row to believe of the network's `probabilities`, (class, *space)."""
+
+    def start_from_starter(self, network: nn.Module, dataset: JointDataset) -> None:
+        """Give a new network the weights of the domain's own model, as the setting `start_from` asks."""
+
+
+def standardise(data: np.ndarray, labels: np.ndarray, learning: Learning) -> np.ndarray:
+    """A whole case as nnU-Net preprocessed it, (channel, *space) and (*space), to the network's input."""
+    mask = learning.mark_outside(labels) != OUTSIDE
+    normalisation = learning.normalisation(data, mask)
+    images = [normalisation.apply(data, mask, int(channel)) for channel in np.flatnonzero(normalisation.present)]
+    return network_input(np.stack(images), mask, normalisation.present)

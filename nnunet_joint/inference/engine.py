@@ -37,15 +37,21 @@ class Engine:
             hardware.tune_for_cpu()
         if self.device.type == "cuda":
             torch.backends.cudnn.benchmark = True
-        self.model = model = folder.load()
-        prepare_for(model.network.to(self.device), self.device)
-        self.method = method_named(model.network.method_name)
-        self.classes, self.precision = len(folder.dataset.joint.classes) + 1, prediction_precision(model.plans.plans)
-        size = tuple(model.configuration.patch_size)
-        on_cpu, is_large = self.device.type == "cpu", math.prod(size) > _LARGE_TILE
-        in_turn, side_by_side = fast or (on_cpu and is_large), on_cpu and math.prod(size) <= _SMALL_TILE
+        self.model = folder.load()
+        prepare_for(self.model.network.to(self.device), self.device)
+        self.method = method_named(self.model.network.method_name)
+        self.domain = domain_of(folder.dataset)
+        self.classes = len(folder.dataset.joint.classes) + 1
+        self.precision = prediction_precision(self.model.plans.plans)
+        size = tuple(self.model.configuration.patch_size)
+        on_cpu = self.device.type == "cpu"
         self.tiling = Tiling(
-            size, model.mirror_axes, in_turn, fast, side_by_side, domain_of(folder.dataset).mirrored(folder.dataset)
+            size,
+            self.model.mirror_axes,
+            in_turn=fast or (on_cpu and math.prod(size) > _LARGE_TILE),
+            sparse=fast,
+            side_by_side=on_cpu and math.prod(size) <= _SMALL_TILE,
+            mirrored_classes=self.domain.mirrored(folder.dataset),
         )
 
     @property
@@ -84,8 +90,9 @@ class Engine:
         data = np.zeros((max(scan.images) + 1, *(side.stop - side.start for side in box)), np.float32)
         for channel, voxels in scan.images.items():
             data[channel] = grid.to_canonical(voxels)[box]
+        properties = {"spacing": grid.canonical_spacing_mm}
         data, _, _ = preprocess(
-            data, None, {"spacing": grid.canonical_spacing_mm}, model.plans, model.configuration, model.dataset_json
+            data, None, properties, model.plans, model.configuration, model.dataset_json, self.domain.learning
         )
         return torch.from_numpy(data)
 

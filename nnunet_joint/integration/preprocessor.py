@@ -9,7 +9,7 @@ import numpy as np
 from nnunetv2.preprocessing.preprocessors.default_preprocessor import DefaultPreprocessor
 from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
 
-from nnunet_joint.dataset.description import parse_dataset
+from nnunet_joint.dataset.description import JointDataset, parse_dataset
 from nnunet_joint.domain.findings import NOTES
 from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError
@@ -21,6 +21,8 @@ from nnunet_joint.integration.reader import JointIO, as_arrays, files_by_channel
 from nnunet_joint.io.formats import read_volume
 from nnunet_joint.support.current_case import NAME, UNNAMED
 from nnunet_joint.support.files import read_json
+
+_DATASET_JSON = "The model's dataset.json"
 
 
 class JointPreprocessor(DefaultPreprocessor):
@@ -36,9 +38,11 @@ class JointPreprocessor(DefaultPreprocessor):
     ) -> Any:
         content = read_json(Path(dataset_json)) if isinstance(dataset_json, str) else dataset_json
         volumes = {channel: read_volume(path) for channel, path in files_by_channel(image_files).items()}
-        data, properties = _prepared(volumes, content, plans_manager.plans)
+        dataset = parse_dataset(content, _DATASET_JSON)
+        data, properties = _prepare(volumes, dataset, plans_manager.plans)
         seg = None if seg_file is None else JointIO().read_seg(seg_file)[0]
-        result = preprocess(data, seg, properties, plans_manager, configuration_manager, content)
+        learning = domain_of(dataset).learning
+        result = preprocess(data, seg, properties, plans_manager, configuration_manager, content, learning)
         NAME.set(image_files[0])
         return result
 
@@ -59,21 +63,21 @@ class JointPreprocessor(DefaultPreprocessor):
             raise InputError("The scan is blank. Give the scan itself.")
         if not data[0].any() and not takes_any_modality(plans_manager.plans):
             raise InputError(f"Channel 0 of the scan is blank, and {needs_first(dataset_json['channel_names']['0'])}")
-        if (
-            "joint_grid" in properties
-            and (grid := grid_of(properties)).to_canonical(np.empty(grid.shape, bool)).shape == data.shape[1:]
-        ):
+        dataset = parse_dataset(dataset_json, _DATASET_JSON)
+        grid = grid_of(properties) if "joint_grid" in properties else None
+        if grid and grid.to_canonical(np.empty(grid.shape, bool)).shape == data.shape[1:]:
             volumes = {c: Volume(grid.from_canonical(each), grid, Path(UNNAMED)) for c, each in enumerate(data)}
-            data, changed = _prepared(volumes, dataset_json, plans_manager.plans)
+            data, changed = _prepare(volumes, dataset, plans_manager.plans)
             properties.update(changed)
-        return preprocess(data, seg, properties, plans_manager, configuration_manager, dataset_json)
+        learning = domain_of(dataset).learning
+        return preprocess(data, seg, properties, plans_manager, configuration_manager, dataset_json, learning)
 
 
-def _prepared(
-    volumes: Mapping[int, Volume], dataset_json: Mapping[str, Any], plans: Mapping[str, Any]
+def _prepare(
+    volumes: Mapping[int, Volume], dataset: JointDataset, plans: Mapping[str, Any]
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """It says what it did. nnU-Net saves probabilities on the reader's grid, so it cannot straighten a head."""
-    dataset, name = parse_dataset(dataset_json, "The model's dataset.json"), volumes[min(volumes)].path
+    name = volumes[min(volumes)].path
     if max(volumes) >= len(dataset.channels):
         raise InputError(f"{volumes[max(volumes)].path} names a channel that the model lacks. Leave it out.")
     if not takes_any_modality(plans):

@@ -39,7 +39,6 @@ class Adaptation(nn.Module):
         published: Its defaults under `"additions": false`, above all the time at which its paper starts it.
     """
 
-    settings_class: ClassVar[type[Schedule]]
     published: ClassVar[Mapping[str, Any]] = {"start": 0, "ramp": 0}
     needs_targets: ClassVar[bool] = True
 

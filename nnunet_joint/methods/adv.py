@@ -40,7 +40,6 @@ class Adv(Adaptation):
     masking it leaves. For the share `warm_up` of the run it learns alone.
     """
 
-    settings_class = AdvSettings
     settings: AdvSettings
     # 20 epochs, as a share of a run in which the 50 before the consistency term are 15%.
     published: ClassVar[Mapping[str, Any]] = {"start": 0, "warm_up": 0.06, "ramp": 0}

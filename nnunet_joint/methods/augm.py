@@ -31,7 +31,6 @@ class Augm(Adaptation):
     """
 
     needs_targets = False
-    settings_class = AugmSettings
     settings: AugmSettings
     # Without the clinical augmentation, this term alone shows the network any artefact.
     published: ClassVar[Mapping[str, Any]] = {**Adaptation.published, "weight": 1.5}

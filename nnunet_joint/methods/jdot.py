@@ -42,7 +42,6 @@ class JDOT(Adaptation):
     squared distance between tiles, in units of 40 mm.
     """
 
-    settings_class = JDOTSettings
     settings: JDOTSettings
     published: ClassVar[Mapping[str, Any]] = {**Adaptation.published, "weight": 1}
 

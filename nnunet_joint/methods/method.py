@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.domain.protocol import Domain
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.support.hardware import Precision
@@ -53,6 +54,7 @@ class Run(Protocol):
     """The training in which a method takes part."""
 
     dataset: JointDataset
+    domain: Domain
     configuration_manager: Any
     output_folder: str
     local_rank: int
@@ -90,7 +92,6 @@ class Method:
     """A network and the way that it learns. Its module's `METHOD` names it, and a line in plugin.py that module.
 
     Attributes:
-        settings_class: Of its own block in the settings, which is named as its module is.
         published: The defaults under `"additions": false`, which are its paper's.
         compiles: Whether its passes have fixed shapes, as torch.compile wants them.
         needs_unpasted: Whether the loader must also give the patches from before lesions were pasted.
@@ -98,9 +99,11 @@ class Method:
         pseudo_labels: What it makes to replace some cases' own labels.
     """
 
-    settings_class: ClassVar[type | None] = None
     published: ClassVar[Mapping[str, Any]] = {
-        **dict.fromkeys(("clinical_augmentation", "painted_scans", "pasted_lesions", "mass_effect"), 0),
+        "clinical_augmentation": 0,
+        "painted_scans": 0,
+        "pasted_lesions": 0,
+        "mass_effect": 0,
         "any_modality": False,
         "pseudo_labels_at": [],
     }

@@ -11,7 +11,6 @@ from nnunet_joint.plugin import TRAINERS
 _NAMED: dict[str, Any] = {name: import_module(f"nnunet_joint.methods.{name}").METHOD for name in TRAINERS.values()}
 
 ADAPTATIONS: dict[str, type[Adaptation]] = {name: each for name, each in _NAMED.items() if issubclass(each, Adaptation)}
-SETTINGS: dict[str, type] = {name: each.settings_class for name, each in _NAMED.items() if each.settings_class}
 
 
 def method_named(name: str) -> type[Method]:

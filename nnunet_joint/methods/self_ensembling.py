@@ -54,7 +54,6 @@ class SelfEnsembling(Adaptation):
     the two could otherwise agree by both being unsure.
     """
 
-    settings_class = SelfEnsemblingSettings
     settings: SelfEnsemblingSettings
     # The paper fine-tunes a network that has learnt the source, with no ramp (2.5.2).
     published: ClassVar[Mapping[str, Any]] = {"ramp": 0}

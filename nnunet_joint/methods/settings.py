@@ -3,13 +3,17 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, make_dataclass, replace
-from types import GenericAlias
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from nnunet_joint.errors import InputError
+from nnunet_joint.methods.adv import AdvSettings
+from nnunet_joint.methods.augm import AugmSettings
+from nnunet_joint.methods.jdot import JDOTSettings
+from nnunet_joint.methods.meta.task import MetaSettings
 from nnunet_joint.methods.method import CommonSettings
-from nnunet_joint.methods.registry import ADAPTATIONS, SETTINGS, method_named
+from nnunet_joint.methods.registry import ADAPTATIONS, method_named
+from nnunet_joint.methods.self_ensembling import SelfEnsemblingSettings
 from nnunet_joint.support.hardware import Precision
 from nnunet_joint.support.parsing import parse, without_version
 
@@ -18,23 +22,20 @@ FORMAT_VERSION = 2
 
 VARIABLE = "nnUNetJoint_settings"
 
-_T1_ALWAYS: dict[str, Any] = {"any_modality": False, "painted_scans": 0, "pseudo_labels_at": ()}
+_NEEDS_FIRST_CHANNEL: dict[str, Any] = {"any_modality": False, "painted_scans": 0, "pseudo_labels_at": ()}
 """As in the paper, and in every run that was started under format version 1."""
-
-_WithBlocks: Any = make_dataclass(
-    "WithBlocks",
-    [
-        ("adaptations", GenericAlias(tuple, (Literal[tuple(ADAPTATIONS)], ...)), field(default=())),
-        *((name, kind, field(default_factory=kind)) for name, kind in SETTINGS.items()),
-    ],
-    bases=(CommonSettings,),
-    frozen=True,
-)
 
 
 @dataclass(frozen=True)
-class Settings(_WithBlocks):
-    """The common ones, and under each method's name its own."""
+class Settings(CommonSettings):
+    """The common ones, and under the name of each method's module its own."""
+
+    adaptations: tuple[Literal["augm", "adv", "self_ensembling", "jdot"], ...] = ()
+    augm: AugmSettings = field(default_factory=AugmSettings)
+    adv: AdvSettings = field(default_factory=AdvSettings)
+    self_ensembling: SelfEnsemblingSettings = field(default_factory=SelfEnsemblingSettings)
+    jdot: JDOTSettings = field(default_factory=JDOTSettings)
+    meta: MetaSettings = field(default_factory=MetaSettings)
 
     def to_block(self) -> dict[str, Any]:
         return {"version": FORMAT_VERSION, **asdict(self)}
@@ -47,8 +48,8 @@ def plans_block(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
 
 def of_started_run(plans: Mapping[str, Any], where: str) -> dict[str, Any]:
     """A checkpoint's plans in today's format. A setting that they lack is off, whatever a new run's default is."""
-    off = {**_T1_ALWAYS, "mass_effect": 0, "self_ensembling": {"balanced": False}}
-    return {**plans, "joint": _merged(off, plans_block(plans, where))}
+    off = {**_NEEDS_FIRST_CHANNEL, "mass_effect": 0, "self_ensembling": {"balanced": False}}
+    return {**plans, "joint": _merge(off, plans_block(plans, where))}
 
 
 def read_settings(plans: Mapping[str, Any], where: str, method: str = "jstabl") -> Settings:
@@ -63,11 +64,13 @@ def read_settings(plans: Mapping[str, Any], where: str, method: str = "jstabl") 
         given = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"""{VARIABLE} is not JSON ({error}). Write it as '{{"num_epochs": 10}}'.""") from None
-    chosen = _merged(planned, without_version(given, FORMAT_VERSION, VARIABLE))
-    if not (settings := parse(Settings, chosen, VARIABLE)).additions:
-        published = {**method_named(method).published, **{name: each.published for name, each in ADAPTATIONS.items()}}
-        settings = parse(Settings, _merged(published, chosen), VARIABLE)
-    return replace(settings, **_T1_ALWAYS) if settings.objective == "paper" else settings
+    chosen = _merge(planned, without_version(given, FORMAT_VERSION, VARIABLE))
+    settings = parse(Settings, chosen, VARIABLE)
+    if not settings.additions:
+        published = {name: adaptation.published for name, adaptation in ADAPTATIONS.items()}
+        published |= method_named(method).published
+        settings = parse(Settings, _merge(published, chosen), VARIABLE)
+    return replace(settings, **_NEEDS_FIRST_CHANNEL) if settings.objective == "paper" else settings
 
 
 def prediction_precision(plans: Mapping[str, Any]) -> Precision:
@@ -76,8 +79,8 @@ def prediction_precision(plans: Mapping[str, Any]) -> Precision:
     return read_settings({}, VARIABLE).precision if precision == "bf16" else precision
 
 
-def _merged(under: Any, over: Any) -> Any:
+def _merge(under: Any, over: Any) -> Any:
     """Key by key at every depth, so that setting one value of a method keeps its others."""
     if isinstance(under, Mapping) and isinstance(over, Mapping):
-        return {**under, **{key: _merged(under.get(key), value) for key, value in over.items()}}
+        return {**under, **{key: _merge(under.get(key), value) for key, value in over.items()}}
     return over

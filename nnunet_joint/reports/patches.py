@@ -1,23 +1,23 @@
 """A picture of patches as the network gets them, painted ones beside real ones."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from nnunet_joint.brain.colours import class_colours
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.methods.method import Loaded
 from nnunet_joint.reports.slices import FONT, LINE
 from nnunet_joint.support.files import written_atomically
-from nnunet_joint.training.loaders import Loaders
 
 _EDGE, _COLUMNS = 160, 2
 _DARKEST, _BRIGHTEST = -3.0, 3.5
 
 
-def draw_patches(trainer: Any, count: int, path: Path) -> None:
+def draw_patches(loaded: Loaded, dataset: JointDataset, path: Path) -> None:
     """A strip for each patch: one slice of each modality, and of the labels. It cuts through any lesion."""
-    dataset, loaded = trainer.dataset, Loaders(trainer).training(count).generate_train_batch()
+    count = len(loaded["keys"]) - len(loaded["partners"])
     colours = np.array([(90, 90, 90), *class_colours(dataset.class_names), (255, 255, 255), (0, 0, 0)], np.uint8)
     width, height = (len(dataset.channels) + 1) * _EDGE + LINE, _EDGE + 2 * LINE
     page = Image.new("RGB", (_COLUMNS * width, -(-count // _COLUMNS) * height))

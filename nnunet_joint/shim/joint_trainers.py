@@ -7,9 +7,7 @@ import os
 from pathlib import Path
 
 from nnunet_joint.plugin import install
-from nnunet_joint.training.trainers import BY_NAME
-
-globals().update(BY_NAME)
+from nnunet_joint.training.trainers import *  # noqa: F403 (nnU-Net looks for each by its name in this module)
 
 # nnUNet_extTrainer covers trainers only. The reader and the preprocessor need the hook, here and in spawned workers.
 install()

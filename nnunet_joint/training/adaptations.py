@@ -18,15 +18,9 @@ from nnunet_joint.methods.adaptation import Adaptation, Schedule
 from nnunet_joint.methods.method import Loaded, Run
 from nnunet_joint.methods.registry import ADAPTATIONS
 from nnunet_joint.methods.step import Step
-from nnunet_joint.training.sampling import to_batch
+from nnunet_joint.training.batches import split_off_targets, to_batch
 
 _STATE = "joint_adaptation"
-
-
-def apart(patches: Batch, loaded: Loaded) -> tuple[Batch, Batch]:
-    """The labelled patches, and the targets that follow them."""
-    count = len(patches) - len(loaded["partners"])
-    return patches[:count], patches[count:]
 
 
 @dataclass(frozen=True)
@@ -40,11 +34,12 @@ class ViewMaker:
 
     def __call__(self, **loaded: Any) -> dict[str, Any]:
         rng = np.random.default_rng(np.random.randint(2**31))
-        labelled, targets = apart(to_batch(loaded, self.dataset, torch.device("cpu")), loaded)
-        started = {ADAPTATIONS[name]: each for name, each in self.settings.items() if self.progress.value >= each.start}
-        views = {
-            kind.__name__: kind.views(each, labelled, targets, self.spacing_mm, rng) for kind, each in started.items()
-        }
+        labelled, targets = split_off_targets(to_batch(loaded, self.dataset, torch.device("cpu")), loaded)
+        views = {}
+        for name, settings in self.settings.items():
+            if self.progress.value >= settings.start:
+                kind = ADAPTATIONS[name]
+                views[kind.__name__] = kind.views(settings, labelled, targets, self.spacing_mm, rng)
         return loaded | {"views": views}
 
 
@@ -55,19 +50,25 @@ class Adaptations:
         names = [name for name in ADAPTATIONS if name in (own, *run.settings.adaptations)]
         settings = {name: getattr(run.settings, name) for name in names}
         self.run = run
-        self.by_name: dict[str, Adaptation] = {n: ADAPTATIONS[n](run.model, s).to(device) for n, s in settings.items()}
+        self.by_name = {name: ADAPTATIONS[name](run.model, settings[name]).to(device) for name in names}
         self.view_maker = ViewMaker(run.dataset, settings, run.configuration_manager.spacing) if names else None
 
-    def added(
+    def terms(
         self, labelled: Batch, result: Pass | None, targets: Batch, loaded: Loaded, *, learn: bool
     ) -> tuple[Terms, Terms]:
         """The weighted terms, and figures for the log. If they `learn`, they update their own parameters first."""
-        run, terms, figures = self.run, Terms(), Terms()
+        run = self.run
+        terms, figures = Terms(), Terms()
         if self.view_maker is None or result is None:
             return terms, figures
-        self.view_maker.progress.value, seed = run.progress, run.settings.seed
+        self.view_maker.progress.value = run.progress
+        seed = run.settings.seed
         step = Step(
-            *(run.model, run.autocast, labelled, result, targets),
+            network=run.model,
+            autocast=run.autocast,
+            labelled=labelled,
+            result=result,
+            targets=targets,
             partners=loaded["partners"].to(labelled.data.device, non_blocking=True),
             spacing_mm=run.configuration_manager.spacing,
             # Seeded anew in each step, so that no checkpoint has to hold a generator.
@@ -75,9 +76,11 @@ class Adaptations:
             views=loaded.get("views", {}),
         )
         for each in self._started():
-            figures |= each.learn(step) if learn else {}
+            if learn:
+                figures |= each.learn(step)
             if weight := each.settings.weight_at(run.progress):
-                figures |= (own := each.terms(step))
+                own = each.terms(step)
+                figures |= own
                 terms |= {name: weight * value for name, value in own.items()}
         return terms, figures
 
@@ -102,7 +105,8 @@ class Adaptations:
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         """From a plain run's checkpoint they start anew, so that runs can share the part in which they rest."""
-        if not self.by_name or (saved := checkpoint.get(_STATE)) is None:
+        saved = checkpoint.get(_STATE)
+        if not self.by_name or saved is None:
             return
         for name, each in self.by_name.items():
             each.load_state_dict(saved["methods"][name])

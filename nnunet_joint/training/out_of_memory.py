@@ -2,15 +2,20 @@
 
 import gc
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import torch
+from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
+from torch import nn
 
+from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.errors import InputError
+from nnunet_joint.methods.method import Loaded
 from nnunet_joint.networks.backbone import backbone
+from nnunet_joint.networks.recomputing import recompute_stages
 from nnunet_joint.support import distributed
+from nnunet_joint.training.sampling import JointLoader, other_random_numbers
 
 # nnU-Net's planner counts so many values in a batch of two for each gigabyte.
 _VALUES_PER_GB = 560e6 / 8
@@ -24,56 +29,95 @@ class Saving:
     parts: int = 1
 
     def __str__(self) -> str:
-        return "Stages are recomputed" + f", and each batch is taken in {self.parts} parts" * (self.parts > 1)
+        if self.parts == 1:
+            return "Stages are recomputed"
+        return f"Stages are recomputed, and each batch is taken in {self.parts} parts"
 
 
-def fit(try_step: Callable[[Saving], None], batch_size: int, device: torch.device) -> Saving | None:
-    """The least saving under which the step has room in every process. A part keeps a control and a patient."""
-    for saving in _savings(batch_size):
+@dataclass(frozen=True)
+class Trial:
+    """A run's most demanding `steps`. `rehearse` makes one's passes on a batch, without the update."""
+
+    model: nn.Module
+    optimiser: torch.optim.Optimizer
+    loader: JointLoader
+    steps: Sequence[int]
+    rehearse: Callable[[Loaded, int], None]
+
+    def least_saving(self, device: torch.device) -> Saving | None:
+        """Under which they have room in every process. The model is left recomputing if that is part of it."""
+        with other_random_numbers(0):
+            for saving in _savings(self.loader.batch_size):
+                has_room = self._has_room(saving)
+                gc.collect()
+                torch.cuda.empty_cache()
+                if not distributed.in_any_process(not has_room, device):
+                    return saving
+        return None
+
+    def _has_room(self, saving: Saving) -> bool:
         try:
             with distributed.alone():
-                try_step(saving)
-            has_room = True
+                self._run(saving)
         except (MemoryError, RuntimeError) as error:
-            if not (isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)):
-                raise
-            has_room = False
-        gc.collect()
-        torch.cuda.empty_cache()
-        if not distributed.in_any_process(not has_room, device):
-            return saving
-    return None
+            if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+                return False
+            raise
+        return True
+
+    def _run(self, saving: Saving) -> None:
+        if saving.recomputes:
+            recompute_stages(self.model)
+        loaded = _demanding_batch(replace(self.loader, batch_size=self.loader.batch_size // saving.parts))
+        # The optimiser makes its state in the first step.
+        reserved = [] if self.optimiser.state else [each.new_empty(2, *each.shape) for each in self.model.parameters()]
+        try:
+            for step in self.steps:
+                self.rehearse(loaded, step)
+        finally:
+            self.optimiser.zero_grad(set_to_none=True)
+            del reserved
 
 
 def _savings(batch_size: int) -> Iterator[Saving]:
+    """The least first. A part keeps a control and a patient."""
     yield Saving()
-    yield from (Saving(True, parts) for parts in range(1, max(1, batch_size // 2) + 1) if batch_size % parts == 0)
+    for parts in range(1, max(1, batch_size // 2) + 1):
+        if batch_size % parts == 0:
+            yield Saving(recomputes=True, parts=parts)
 
 
-def make_demanding(loaded: dict[str, Any], lesions: tuple[int, ...]) -> dict[str, Any]:
-    """The loader's batch with every modality, and with a lesion in each patch as if it had been pasted."""
+def _demanding_batch(loader: JointLoader) -> Loaded:
+    """With every modality, and with a lesion in each patch as if it had been pasted."""
+    loaded = loader.generate_train_batch()
     loaded["present"][:] = True
-    if lesions:
+    if lesions := loader.dataset.labels_of("lesion"):
         middle = [slice(size // 2, size // 2 + 2) for size in loaded["target"].shape[1:]]
         loaded["target"][(slice(None), *middle)] = lesions[0]
     return loaded
 
 
-def too_large(trainer: Any, factor: float) -> InputError:
+def too_large(
+    trainer_name: str,
+    plans: PlansManager,
+    configuration_name: str,
+    dataset: JointDataset,
+    device: torch.device,
+    factor: float,
+) -> InputError:
     """Names the planning command for a patch that needs `factor` times less."""
-    configuration, plans = trainer.configuration_manager, trainer.plans_manager.plans
+    configuration = plans.get_configuration(configuration_name)
     with torch.device("meta"):
-        network = backbone(
-            configuration, trainer.num_input_channels, trainer.label_manager.num_segmentation_heads, False
-        )
+        network = backbone(configuration, len(dataset.channels), len(dataset.joint.classes) + 1, False)
     gigabytes = network.compute_conv_feature_map_size(configuration.patch_size) / _VALUES_PER_GB
-    if trainer.device.type == "cuda":
-        gigabytes = min(gigabytes, torch.cuda.get_device_properties(trainer.device).total_memory / 2**30)
+    if device.type == "cuda":
+        gigabytes = min(gigabytes, torch.cuda.get_device_properties(device).total_memory / 2**30)
     target = math.floor(100 * gigabytes / factor) / 100
-    name, number = f"{plans['plans_name']}Small", int(plans["dataset_name"][7:10])
+    name = f"{plans.plans_name}Small"
+    number = int(plans.dataset_name[7:10])
     return InputError(
-        f"{type(trainer).__name__} does not fit the memory of {trainer.device} with {plans['plans_name']}, even if it "
+        f"{trainer_name} does not fit the memory of {device} with {plans.plans_name}, even if it "
         f"recomputes. Plan a smaller patch, and then train with -p {name}:\n"
-        f"nnUNetv2_plan_and_preprocess -d {number} -c {trainer.configuration_name} "
+        f"nnUNetv2_plan_and_preprocess -d {number} -c {configuration_name} "
         f"-gpu_memory_target {max(target, 0.01):g} -overwrite_plans_name {name}"
     )

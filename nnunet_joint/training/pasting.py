@@ -1,10 +1,11 @@
-"""Moves and alters real lesions. Images are z-scores, in 2D or 3D."""
+"""Moves and alters real lesions. Images are normalised, in 2D or 3D."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.intensity import OUTSIDE
 from nnunet_joint.geometry.filters import blur
 
@@ -18,8 +19,13 @@ class LesionLabels:
     classes: tuple[int, ...]
     ignore: int
 
+    @classmethod
+    def of(cls, dataset: JointDataset) -> "LesionLabels":
+        # The first value past the classes is nnU-Net's ignore label, where a dataset has one.
+        return cls(dataset.labels_of("lesion"), ignore=len(dataset.joint.classes) + 1)
+
     def split(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The masks of the lesions and of the healthy brain."""
+        """The masks of the lesions and of the healthy tissue."""
         lesion = np.isin(labels, self.classes)
         return lesion, ~lesion & (labels != OUTSIDE) & (labels != self.ignore)
 
@@ -30,21 +36,21 @@ def paste_lesion(
     donor: np.ndarray,
     donor_labels: np.ndarray,
     spacing_mm: Sequence[float],
-    meaning: LesionLabels,
+    lesion_labels: LesionLabels,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Blend a patient's lesions into a control, where they fall on its tissue. Both are (channel, *space).
 
-    The lesions keep their contrast to the donor's healthy brain. Their margin, which shows more of the donor than of
+    The lesions keep their contrast to the donor's healthy tissue. Their margin, which shows more of the donor than of
     the host, has no certain class and is ignored.
     """
-    lesion, healthy = meaning.split(donor_labels)
+    lesion, healthy = lesion_labels.split(donor_labels)
     lesion &= host_labels > 0
     if not lesion.any() or not healthy.any():
         return host, host_labels
     weight = np.maximum(lesion, (2 * blur(lesion.astype(np.float32), spacing_mm, _EDGE_MM)).clip(max=1))
     weight *= (host_labels != OUTSIDE) & (donor_labels != OUTSIDE)
     matched = donor - _medians(donor, healthy) + _medians(host, host_labels > 0)
-    labels = np.where(lesion, donor_labels, np.where(weight > 0.5, meaning.ignore, host_labels))
+    labels = np.where(lesion, donor_labels, np.where(weight > 0.5, lesion_labels.ignore, host_labels))
     return host + weight * (matched - host), labels.astype(host_labels.dtype)
 
 
@@ -55,7 +61,7 @@ def _medians(images: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def fade_lesion(image: np.ndarray, lesion: np.ndarray, healthy: np.ndarray, share: float) -> np.ndarray:
-    """Take away a share of the lesion's contrast to the healthy brain: diffuse lesions are faint, and rare in data."""
+    """Take away a share of the lesion's contrast to healthy tissue: diffuse lesions are faint, and rare in data."""
     if not lesion.any() or not healthy.any():
         return image
     excess = image - np.median(image[healthy])

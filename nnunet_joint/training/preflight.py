@@ -9,13 +9,13 @@ from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.splits import complete_split, make_splits, shared_subjects
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.methods.settings import Settings, of_started_run, plans_block, read_settings
-from nnunet_joint.plugin import PREPROCESSOR, READER
+from nnunet_joint.plugin import PREPROCESSOR
 from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.parsing import parse
 
 
-def check_plans(plans: PlansManager, configuration: str, path: Path) -> None:
+def check_plans(plans: PlansManager, configuration: str, reader: str, path: Path) -> None:
     if configuration not in plans.available_configurations:
         remedy = suggestion(configuration, plans.available_configurations)
         raise InputError(f"{path} has no configuration {configuration!r}. {remedy}")
@@ -25,10 +25,10 @@ def check_plans(plans: PlansManager, configuration: str, path: Path) -> None:
             f"{path}: {configuration} is a cascade, whose second stage would learn to copy the first stage's tissue "
             "on patients, where no label corrects it. Train 3d_fullres or 3d_lowres."
         )
-    if plans.plans["image_reader_writer"] != READER:
+    if plans.plans["image_reader_writer"] != reader:
         raise InputError(
             f"{path} was planned with the reader {plans.plans['image_reader_writer']}, which neither reorients scans "
-            f"nor allows missing modalities. Plan again where nnU-Net finds {READER} (documentation/installation.md)."
+            f"nor allows missing modalities. Plan again where nnU-Net finds {reader} (documentation/installation.md)."
         )
     if chosen.preprocessor_name not in ("DefaultPreprocessor", PREPROCESSOR):
         raise InputError(
@@ -79,7 +79,8 @@ def find_targets(dataset: JointDataset, training: Sequence[str], method: str, wh
 def resumed_settings(path: Path) -> Settings:
     """The settings with which a checkpoint goes on: its own, under those of the environment."""
     plans = of_started_run(read_checkpoint(path, trusted=True)["init_args"]["plans"], str(path))
-    settings, saved = read_settings(plans, str(path)), parse(Settings, plans_block(plans, str(path)), str(path))
+    settings = read_settings(plans, str(path))
+    saved = parse(Settings, plans_block(plans, str(path)), str(path))
     for name in ("optimiser", "objective", "additions", "adaptations", "any_modality"):
         if getattr(settings, name) != getattr(saved, name):
             raise InputError(

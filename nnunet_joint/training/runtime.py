@@ -9,23 +9,27 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from batchgenerators.dataloading.nondet_multi_threaded_augmenter import NonDetMultiThreadedAugmenter
+from batchgenerators.dataloading.single_threaded_augmenter import SingleThreadedAugmenter
+from nnunetv2.utilities.default_n_proc_DA import get_allowed_n_proc_DA
 from torch import Tensor, nn
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.support import distributed
-from nnunet_joint.support.files import written_atomically
+from nnunet_joint.support import distributed, hardware
+from nnunet_joint.support.files import writing, written_atomically
 
 STOPPED_STATUS = 128 + signal.SIGTERM
 # A scaler that starts at 2¹⁶ may have to halve as many times.
 MOST_SKIPS = 20
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_MAKE_ROOM = "Earlier checkpoints are whole: make room, and use --c."
 
 
 class Stopped(Exception):
@@ -34,22 +38,24 @@ class Stopped(Exception):
 
 class Runtime:
     def __init__(self, device: torch.device, folder: Path) -> None:
-        self.device, self.folder = device, folder
-        self.stop_requested, self._skips = False, 0
+        self.device = device
+        self.folder = folder
+        self.stop_requested = False
+        self._skips = 0
         self._workers: list[NonDetMultiThreadedAugmenter] = []
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Note SIGTERM instead of dying of it, and leave no worker behind, however the block ends."""
-        is_main, parent = threading.current_thread() is threading.main_thread(), multiprocessing.parent_process()
-        signals = [signal.SIGTERM, *[signal.SIGINT] * bool(parent)] if is_main else []
-        earlier = {number: signal.signal(number, _Handler(self, os.getppid())) for number in signals}
+        earlier = {number: signal.signal(number, _Handler(self, os.getppid())) for number in _signals_to_note()}
         try:
             yield
         except OSError as error:
-            if error.errno not in _NO_ROOM:
-                raise
-            raise _no_room(self.folder, error.strerror) from None
+            # A run also reads, so other errors need not come from a write.
+            if error.errno in _NO_ROOM:
+                with writing(self.folder, _MAKE_ROOM):
+                    raise
+            raise
         finally:
             while self._workers:
                 self._workers.pop()._finish(timeout=2)
@@ -64,9 +70,21 @@ class Runtime:
             self.stop_requested = True
             raise Stopped
 
-    def in_workers(self, loader: Any, transform: Callable[..., Any] | None, count: int) -> Iterator[Any]:
+    def start_loaders(
+        self, training: Any, validation: Any, transform: Callable[..., Any] | None
+    ) -> tuple[Iterator[Any], Iterator[Any]]:
+        """The batches of both loaders. If there are workers, they also apply `transform` to those of training."""
+        # On a CPU, workers would take the cores that the network needs.
+        wants_workers = not hardware.uses_cpu_backend(self.device) or "nnUNet_n_proc_DA" in os.environ
+        count = get_allowed_n_proc_DA() if wants_workers else 0
+        if not count:
+            return SingleThreadedAugmenter(training, None), SingleThreadedAugmenter(validation, None)
+        return self._in_workers(training, transform, count), self._in_workers(validation, None, (count + 1) // 2)
+
+    def _in_workers(self, loader: Any, transform: Callable[..., Any] | None, count: int) -> Iterator[Any]:
         """The loader's batches, made by so many processes."""
-        seeds, pinned = np.random.randint(2**31, size=count).tolist(), self.device.type == "cuda"
+        seeds = np.random.randint(2**31, size=count).tolist()
+        pinned = self.device.type == "cuda"
         workers = NonDetMultiThreadedAugmenter(loader, transform, count, max(6, count // 2), seeds, pinned, 0.002)
         self._workers.append(workers)
         workers._start()  # Now, as in nnU-Net, before the network has threads of its own.
@@ -103,24 +121,33 @@ class Runtime:
         scaler.unscale_(optimiser)
         norm = torch.nn.utils.clip_grad_norm_(network.parameters(), 12)
         size, *numbers = torch.stack([each.detach().float() for each in (norm, *figures.values())]).tolist()
-        values, is_finite = dict(zip(figures, numbers, strict=True)), bool(np.isfinite(size))
+        values = dict(zip(figures, numbers, strict=True))
+        is_finite = bool(np.isfinite(size))
         if is_finite:
             scaler.step(optimiser)
         scaler.update()
         self._skips = 0 if is_finite else self._skips + 1
         if self._skips >= MOST_SKIPS:
             names = ", ".join(name for name, value in values.items() if name != "loss" and not np.isfinite(value))
+            culprit = f"the loss term {names}" if names else "the gradient"
             raise InputError(
-                f"{self.folder}: {f'the loss term {names}' if names else 'the gradient'} is not finite in step {step}, "
+                f"{self.folder}: {culprit} is not finite in step {step}, "
                 f"nor were the {MOST_SKIPS - 1} before. No weight took those steps. "
                 'Go on with --c and a lower initial_lr, or with "precision": "fp32".'
             )
         return values, is_finite
 
 
+def _signals_to_note() -> list[signal.Signals]:
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    return [signal.SIGTERM, signal.SIGINT] if multiprocessing.parent_process() else [signal.SIGTERM]
+
+
+@dataclass(frozen=True)
 class _Handler:
-    def __init__(self, runtime: Runtime, parent: int) -> None:
-        self.runtime, self.parent = runtime, parent
+    runtime: Runtime
+    parent: int
 
     def __call__(self, number: int, _: object) -> None:
         # PyTorch has the processes that it spawns interrupted when their parent dies.
@@ -164,19 +191,13 @@ def forwarding_sigterm() -> Iterator[None]:
 @contextmanager
 def written_durably(path: Path) -> Iterator[Path]:
     """A checkpoint is whole or absent, also after a power cut."""
-    try:
-        with written_atomically(path) as temporary:
+    with writing(path, _MAKE_ROOM), written_atomically(path) as temporary:
+        try:
             yield temporary
-            with temporary.open("ab") as file:
-                os.fsync(file.fileno())
-    except OSError as error:
-        raise _no_room(path, error.strerror) from None
-    except RuntimeError as error:
-        # What PyTorch's archive writer makes of a failed write.
-        if "inline_container" not in str(error):
+        except RuntimeError as error:
+            # What PyTorch's archive writer makes of a failed write.
+            if "inline_container" in str(error):
+                raise OSError(errno.ENOSPC, "the disk is probably full") from None
             raise
-        raise _no_room(path, "the disk is probably full") from None
-
-
-def _no_room(path: Path, cause: str | None) -> InputError:
-    return InputError(f"{path} cannot be written ({cause}). Earlier checkpoints are whole: make room, and use --c.")
+        with temporary.open("ab") as file:
+            os.fsync(file.fileno())

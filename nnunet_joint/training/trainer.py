@@ -1,8 +1,10 @@
-"""The one trainer. It has a method, which says what is learnt, and a runtime, which minds the machine."""
+"""The one trainer. Its method says what is learnt, its domain knows the scans, and its runtime minds the machine."""
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,38 +13,36 @@ import torch
 from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
 from nnunetv2.paths import nnUNet_preprocessed
 from nnunetv2.training.data_augmentation.compute_initial_patch_size import get_patch_size
+from nnunetv2.training.dataloading.nnunet_dataset import nnUNetBaseDataset
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 from nnunetv2.utilities.plans_handling.plans_handler import ConfigurationManager, PlansManager
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from nnunet_joint.backends import prepare_for
-from nnunet_joint.brain.starter_weights import start_from_starter
 from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.dataset.splits import complete_split
+from nnunet_joint.domain.learning import Learning, standardise
 from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.evaluation.pseudo_dice import hard_counts
-from nnunet_joint.geometry.grid import LEFT_RIGHT_AXIS
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.methods.method import Loaded
 from nnunet_joint.methods.registry import method_named
 from nnunet_joint.methods.settings import Settings, plans_block, read_settings
-from nnunet_joint.networks.recomputing import recompute_stages
 from nnunet_joint.plugin import PREPROCESSOR
 from nnunet_joint.support import distributed, hardware
 from nnunet_joint.support.checkpoints import read_checkpoint
+from nnunet_joint.support.current_case import NAME
 from nnunet_joint.support.files import remove_partial
 from nnunet_joint.training import out_of_memory, preflight
-from nnunet_joint.training.adaptations import Adaptations, apart
-from nnunet_joint.training.loaders import Loaders, plain_loader
+from nnunet_joint.training.adaptations import Adaptations
+from nnunet_joint.training.augmentation import Augmentation
+from nnunet_joint.training.batches import split_off_targets, to_batch
+from nnunet_joint.training.cutting import PatchCutter
 from nnunet_joint.training.optimisers import DEFAULT_LR, build_optimiser
 from nnunet_joint.training.runtime import Runtime, Stopped, written_durably
-from nnunet_joint.training.sampling import other_random_numbers, standardised, to_batch
-
-_STEPS = "joint_steps"
-# Scans are reoriented, so heads differ by no more than a tilt.
-_ROTATION = (-np.radians(20), np.radians(20))
+from nnunet_joint.training.sampling import JointLoader
 
 
 class JointTrainer(nnUNetTrainer):
@@ -77,9 +77,10 @@ class JointTrainer(nnUNetTrainer):
         folder = Path(nnUNet_preprocessed) / plans["dataset_name"]
         plans_file = folder / f"{plans['plans_name']}.json"
         self.dataset = parse_dataset(dataset_json, str(folder / "dataset.json"))
+        self.domain = domain_of(self.dataset)
         settings = read_settings(plans, str(plans_file), self.method_name)
         method_named(self.method_name).check(self.dataset, settings, type(self).__name__, str(folder / "dataset.json"))
-        preflight.check_plans(PlansManager(plans), configuration, plans_file)
+        preflight.check_plans(PlansManager(plans), configuration, self.domain.learning.reader, plans_file)
         if isinstance(fold, int):
             preflight.check_fold(self.dataset, fold, folder / "splits_final.json")
         # Prediction never builds a trainer: it learns of our preprocessor from the plans that are saved with the model.
@@ -90,10 +91,10 @@ class JointTrainer(nnUNetTrainer):
         device = distributed.join_processes(device)
         super().__init__(plans, configuration, fold, dataset_json, device)
         self.device = device if self.is_ddp else self.device
-        self.runtime, self._validating = Runtime(self.device, Path(self.output_folder)), ExitStack()
-        self.grad_scaler = (
-            None if device.type == "mps" or hardware.uses_cpu_backend(device) else torch.GradScaler(device.type)
-        )
+        self.runtime = Runtime(self.device, Path(self.output_folder))
+        self._validating = ExitStack()
+        needs_no_scaler = device.type == "mps" or hardware.uses_cpu_backend(device)
+        self.grad_scaler = None if needs_no_scaler else torch.GradScaler(device.type)
         self._adopt(settings)
 
     @classmethod
@@ -144,9 +145,8 @@ class JointTrainer(nnUNetTrainer):
         return self.do_split()[0]
 
     def draw_patches(self, cases: Sequence[str], count: int) -> tuple[Batch, list[str]]:
-        drawn = plain_loader(
-            self, self.dataset_class(self.preprocessed_dataset_folder, cases), count
-        ).generate_train_batch()
+        loader = self._plain_loader(self.dataset_class(self.preprocessed_dataset_folder, cases), count)
+        drawn = loader.generate_train_batch()
         return to_batch(drawn, self.dataset, torch.device("cpu")), drawn["keys"]
 
     def whole_case(self, name: str) -> tuple[Any, np.ndarray]:
@@ -156,8 +156,13 @@ class JointTrainer(nnUNetTrainer):
     def whole_logits(self, scan: Tensor) -> Tensor:
         predictor = nnUNetPredictor(device=self.device, perform_everything_on_device=False, allow_tqdm=False)
         predictor.manual_initialization(
-            *(self.model, self.plans_manager, self.configuration_manager, None, self.dataset_json),
-            *(type(self).__name__, self.inference_allowed_mirroring_axes),
+            network=self.model,
+            plans_manager=self.plans_manager,
+            configuration_manager=self.configuration_manager,
+            parameters=None,
+            dataset_json=self.dataset_json,
+            trainer_name=type(self).__name__,
+            inference_allowed_mirroring_axes=self.inference_allowed_mirroring_axes,
         )
         self.set_deep_supervision_enabled(False)
         logits = predictor.predict_sliding_window_return_logits(scan)
@@ -176,9 +181,8 @@ class JointTrainer(nnUNetTrainer):
         self.plans_manager.plans["joint"] = settings.to_block()
         self.num_epochs = settings.num_epochs
         self.num_iterations_per_epoch = settings.num_iterations_per_epoch
-        self.num_val_iterations_per_epoch = settings.num_val_iterations_per_epoch or max(
-            1, settings.num_iterations_per_epoch // 10
-        )
+        a_tenth = max(1, settings.num_iterations_per_epoch // 10)
+        self.num_val_iterations_per_epoch = settings.num_val_iterations_per_epoch or a_tenth
         self.initial_lr = DEFAULT_LR[settings.optimiser] if settings.initial_lr is None else settings.initial_lr
         self.save_every = min(50, max(1, settings.num_epochs // 20))
 
@@ -186,15 +190,16 @@ class JointTrainer(nnUNetTrainer):
         if self.settings.seed is not None:
             torch.manual_seed(self.settings.seed)
         # nnU-Net's own wrapping works only on the GPUs of one node.
-        is_ddp, self.is_ddp = self.is_ddp, False
+        is_ddp = self.is_ddp
+        self.is_ddp = False
         super().initialize()
         if self.settings.start_from and not self._is_resumed:
-            start_from_starter(self.model, self.dataset)
+            self.domain.learning.start_from_starter(self.model, self.dataset)
         self.is_ddp = is_ddp
         if is_ddp:
             self.network = DistributedDataParallel(self.network, [self.device] if self.device.type == "cuda" else None)
             # Lesions are pasted within a process's batch, so each needs a control and a patient.
-            self.batch_size = max(2, -(-self.batch_size // distributed.processes()))
+            self.batch_size = max(2, math.ceil(self.batch_size / distributed.processes()))
             self.print_to_log_file(f"{distributed.processes()} processes take {self.batch_size} patches each.")
         prepare_for(self.model, self.device)
         self.method = method_named(self.method_name)(self)
@@ -211,9 +216,9 @@ class JointTrainer(nnUNetTrainer):
     def _build_loss(self) -> None:
         """The method takes the place of nnU-Net's loss module."""
 
-    def configure_optimizers(self) -> tuple[torch.optim.Optimizer, "_MethodsRate"]:
+    def configure_optimizers(self) -> tuple[torch.optim.Optimizer, "_Scheduler"]:
         optimiser = build_optimiser(self.settings.optimiser, self.network, self.initial_lr)
-        return optimiser, _MethodsRate(optimiser, self)
+        return optimiser, _Scheduler(optimiser, lambda: self.initial_lr * self.method.rate_at(self.progress))
 
     def plot_network_architecture(self) -> None:
         """nnU-Net's tracer cannot follow the choice of stems."""
@@ -221,17 +226,19 @@ class JointTrainer(nnUNetTrainer):
     def configure_rotation_dummyDA_mirroring_and_inital_patch_size(
         self,
     ) -> tuple[tuple[float, float], bool, np.ndarray, tuple[int, ...]]:
-        """Mirror left and right only, as a brain is never upside down, and only if each sided class has its twin."""
+        """Turn and mirror as far as the domain allows. It forbids mirroring if a sided class lacks its twin."""
         _, in_plane_only, _, _ = super().configure_rotation_dummyDA_mirroring_and_inital_patch_size()
+        learning = self.domain.learning
+        rotation = (-np.radians(learning.rotation_degrees), np.radians(learning.rotation_degrees))
         patch_size = self.configuration_manager.patch_size
-        initial_patch_size = get_patch_size(patch_size, _ROTATION, _ROTATION, _ROTATION, (0.85, 1.25))
+        initial_patch_size = get_patch_size(patch_size, rotation, rotation, rotation, (0.85, 1.25))
         if in_plane_only:
             initial_patch_size[0] = patch_size[0]
-        axis = self.plans_manager.transpose_forward.index(LEFT_RIGHT_AXIS) - (3 - len(patch_size))
-        self.inference_allowed_mirroring_axes = (
-            (axis,) if axis >= 0 and domain_of(self.dataset).mirrored(self.dataset) else None
-        )
-        return _ROTATION, in_plane_only, initial_patch_size, self.inference_allowed_mirroring_axes or ()
+        allowed = learning.mirror_axes if self.domain.mirrored(self.dataset) else ()
+        patch_axes = self.plans_manager.transpose_forward[-len(patch_size) :]
+        mirror_axes = tuple(index for index, axis in enumerate(patch_axes) if axis in allowed)
+        self.inference_allowed_mirroring_axes = mirror_axes or None
+        return rotation, in_plane_only, initial_patch_size, mirror_axes
 
     def do_split(self) -> tuple[list[str], list[str]]:
         return complete_split(self.dataset, *super().do_split())
@@ -240,35 +247,75 @@ class JointTrainer(nnUNetTrainer):
         self.seed_epoch()
         self.method.start()
         self.seed_epoch()
-        loaders = Loaders(self)
+        training, validation = self.build_loaders(self.batch_size)
         # A CPU that runs out of memory kills the process, so a trial would show nothing.
         if not hardware.uses_cpu_backend(self.device):
-            with other_random_numbers(0):
-                saving = out_of_memory.fit(lambda each: self._try(each, loaders), self.batch_size, self.device)
-            if saving is None:
-                raise out_of_memory.too_large(self, self.method.memory_factor)
-            if saving.recomputes:
-                self.print_to_log_file(f"{saving}, to fit the memory of {self.device}.")
-            self.saving = saving
-        return loaders.started(self.batch_size // self.saving.parts)
+            self.saving = self._find_saving(training)
+        part = self.batch_size // self.saving.parts
+        return self.runtime.start_loaders(
+            replace(training, batch_size=part), replace(validation, batch_size=part), self.adaptations.view_maker
+        )
 
-    def _try(self, saving: out_of_memory.Saving, loaders: Loaders) -> None:
-        """The most demanding steps, without their update."""
-        if saving.recomputes:
-            recompute_stages(self.model)
+    def build_loaders(self, batch_size: int) -> tuple[JointLoader, JointLoader]:
+        """Of training and of validation."""
+        rotation, in_plane_only, crop_size, mirror_axes = (
+            self.configure_rotation_dummyDA_mirroring_and_inital_patch_size()
+        )
+        patch_size, spacing_mm = self.configuration_manager.patch_size, self.configuration_manager.spacing
+        stock = self.get_training_transforms(patch_size, rotation, None, (), in_plane_only)
+        training_cases, validation_cases = self.get_tr_and_val_datasets()
+        preflight.check_cases(self.dataset, training_cases.identifiers, self.preprocessed_dataset_folder)
+        cutter = PatchCutter(
+            training_cases,
+            self.dataset,
+            self.domain.learning,
+            spacing_mm,
+            patch_size,
+            crop_size=crop_size.tolist(),
+            pseudo_labels=self.method.pseudo_labels.store if self.method.pseudo_labels else None,
+            needs_first=not self.settings.any_modality,
+        )
+        training = JointLoader(
+            cutter,
+            batch_size,
+            Augmentation(stock, mirror_axes, spacing_mm, self.settings, self.dataset, self.domain),
+            targets=self._find_targets(training_cases.identifiers),
+            with_unpasted=self.method.needs_unpasted,
+            rank=self.local_rank,
+        )
+        return training, self._plain_loader(validation_cases, batch_size)
+
+    def _plain_loader(self, cases: nnUNetBaseDataset, batch_size: int) -> JointLoader:
+        """Without augmentation."""
+        configuration = self.configuration_manager
+        cutter = PatchCutter(cases, self.dataset, self.domain.learning, configuration.spacing, configuration.patch_size)
+        return JointLoader(cutter, batch_size)
+
+    def _find_targets(self, cases: Sequence[str]) -> list[str]:
+        """The scans to adapt to, if an adaptation needs any."""
+        if needy := [name for name, each in self.adaptations.by_name.items() if each.needs_targets]:
+            where = f"{Path(self.preprocessed_dataset_folder_base) / 'dataset.json'}, fold {self.fold}"
+            targets = preflight.find_targets(self.dataset, cases, needy[0], where)
+            self.print_to_log_file(f"Adapting to {len(targets)} scans, such as {targets[0]}.")
+            return targets
+        if unused := self.dataset.with_role("unlabelled", cases):
+            self.print_to_log_file(
+                f"{len(unused)} unlabelled scans stay unused: no method of this run adapts to scans."
+            )
+        return []
+
+    def _find_saving(self, loader: JointLoader) -> out_of_memory.Saving:
         self.set_deep_supervision_enabled(self.enable_deep_supervision)
-        loaded = loaders.training(self.batch_size // saving.parts).generate_train_batch()
-        loaded = out_of_memory.make_demanding(loaded, self.dataset.labels_of("lesion"))
-        # The optimiser makes its state in the first step.
-        reserved = [each.new_empty(2, *each.shape) for each in self.model.parameters() if not self.optimizer.state]
-        try:
-            for step in self.method.demanding_steps():
-                self._tried_step = step
-                self.backward(self.terms_of(loaded, learn=False)[0])
-        finally:
-            self._tried_step = None
-            self.optimizer.zero_grad(set_to_none=True)
-            del reserved
+        trial = out_of_memory.Trial(self.model, self.optimizer, loader, self.method.demanding_steps(), self.rehearse)
+        saving = trial.least_saving(self.device)
+        if saving is None:
+            name, factor = type(self).__name__, self.method.memory_factor
+            raise out_of_memory.too_large(
+                name, self.plans_manager, self.configuration_name, self.dataset, self.device, factor
+            )
+        if saving.recomputes:
+            self.print_to_log_file(f"{saving}, to fit the memory of {self.device}.")
+        return saving
 
     def run_training(self) -> None:
         if self.local_rank == 0:
@@ -306,10 +353,12 @@ class JointTrainer(nnUNetTrainer):
         # A short run has too few epochs for a rate that changes once in each.
         self.lr_scheduler.step()
         self.optimizer.zero_grad(set_to_none=True)
-        means, parts = Terms(), self.saving.parts
+        means = Terms()
+        parts = self.saving.parts
         for part in range(parts):
             # A loader that a signal has ended gives empty batches.
-            terms, figures = self.terms_of((part and next(self.dataloader_train)) or batch)
+            loaded = batch if part == 0 else next(self.dataloader_train) or batch
+            terms, figures = self.terms_of(loaded)
             for name, value in (figures | {"loss": self.backward(terms)}).items():
                 means[name] = means.get(name, 0) + value.detach() / parts
         values, is_taken = self.runtime.update(self.network, self.optimizer, self._scaler, means, self.steps_done + 1)
@@ -319,10 +368,18 @@ class JointTrainer(nnUNetTrainer):
 
     def terms_of(self, loaded: Loaded, *, learn: bool = True) -> tuple[Terms, Terms]:
         """Those whose sum is the loss, and figures for the log."""
-        labelled, targets = apart(self.on_device(loaded), loaded)
+        labelled, targets = split_off_targets(self.on_device(loaded), loaded)
         terms, result = self.method.training_terms(labelled, loaded)
-        added, figures = self.adaptations.added(labelled, result, targets, loaded, learn=learn)
-        return terms | added, terms | figures
+        adapting_terms, figures = self.adaptations.terms(labelled, result, targets, loaded, learn=learn)
+        return terms | adapting_terms, terms | figures
+
+    def rehearse(self, loaded: Loaded, step: int) -> None:
+        """The passes of another step than the present one, without its update."""
+        self._tried_step = step
+        try:
+            self.backward(self.terms_of(loaded, learn=False)[0])
+        finally:
+            self._tried_step = None
 
     def backward(self, terms: Terms) -> Tensor:
         loss = torch.stack(list(terms.values())).sum()
@@ -351,19 +408,21 @@ class JointTrainer(nnUNetTrainer):
         self._validating.close()
 
     def on_epoch_end(self) -> None:
-        self.finished_steps, self._handed_out = (), 0
+        self.finished_steps = ()
+        self._handed_out = 0
         super().on_epoch_end()
 
     def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
         self.stop_if_requested()
-        terms, result = self.method.risk(parsed := self.on_device(batch))
-        hits, false_alarms, misses = (count[1:].cpu().numpy() for count in hard_counts(result.logits, parsed.truth))
+        patches = self.on_device(batch)
+        terms, result = self.method.risk(patches)
+        hits, false_alarms, misses = (count[1:].cpu().numpy() for count in hard_counts(result.logits, patches.truth))
         loss = sum(value.item() for value in terms.values())
         return {"loss": loss, "tp_hard": hits, "fp_hard": false_alarms, "fn_hard": misses}
 
     def perform_actual_validation(self, save_probabilities: bool = False) -> None:
         stock = self.dataset_class
-        self.dataset_class = standardised(stock)
+        self.dataset_class = _standardising(stock, self.domain.learning)
         try:
             with self.adaptations.predicting():
                 super().perform_actual_validation(save_probabilities)
@@ -385,7 +444,7 @@ class JointTrainer(nnUNetTrainer):
         epoch, steps = self.current_epoch, self.finished_steps
         log = {key: values[:epoch] for key, values in self.logger.get_checkpoint().items()}
         latest = str(Path(self.output_folder) / "checkpoint_latest.pth")
-        self.save_checkpoint(latest, current_epoch=epoch, logging=log, **{_STEPS: steps})
+        self.save_checkpoint(latest, current_epoch=epoch, logging=log, joint_steps=steps)
         self.print_to_log_file(f"Stopped by SIGTERM after step {len(steps)} of epoch {epoch}. Go on with --c.")
         # A launcher ends all processes once the first has left.
         distributed.in_any_process(False, self.device)
@@ -398,16 +457,30 @@ class JointTrainer(nnUNetTrainer):
         super().load_checkpoint(filename_or_checkpoint)
         self.my_init_kwargs["plans"]["joint"] = self.settings.to_block()
         checkpoint = read_checkpoint(Path(filename_or_checkpoint), trusted=True)
-        self.finished_steps, self._handed_out = checkpoint.get(_STEPS, ()), 0
+        self.finished_steps = checkpoint.get("joint_steps", ())
+        self._handed_out = 0
         self.adaptations.restore(checkpoint)
 
 
-class _MethodsRate:
-    """In place of nnU-Net's scheduler."""
+@dataclass(frozen=True)
+class _Scheduler:
+    """In place of nnU-Net's, which knows only the epoch."""
 
-    def __init__(self, optimiser: torch.optim.Optimizer, trainer: JointTrainer) -> None:
-        self.optimiser, self.trainer = optimiser, trainer
+    optimiser: torch.optim.Optimizer
+    rate: Callable[[], float]
 
     def step(self, *_: object) -> None:
         for group in self.optimiser.param_groups:
-            group["lr"] = self.trainer.initial_lr * self.trainer.method.rate_at(self.trainer.progress)
+            group["lr"] = self.rate()
+
+
+def _standardising(stock: Any, learning: Learning) -> type[nnUNetBaseDataset]:
+    """One of nnU-Net's dataset classes, made to yield whole cases as the network takes them."""
+
+    class Standardising(stock):
+        def load_case(self, identifier: str) -> tuple[Any, ...]:
+            NAME.set(identifier)
+            data, seg, *rest = super().load_case(identifier)
+            return standardise(data[:], seg[0], learning), seg, *rest
+
+    return Standardising

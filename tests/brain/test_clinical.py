@@ -3,8 +3,10 @@ import pytest
 from scipy import ndimage
 from support import load
 
+from nnunet_joint.brain.learning import BrainLearning
 from nnunet_joint.brain.painting.clinical import as_clinical, as_other_scanner, as_patient
-from nnunet_joint.dataset.intensity import OUTSIDE, standardise
+from nnunet_joint.dataset.intensity import OUTSIDE
+from nnunet_joint.domain.learning import standardise
 from nnunet_joint.geometry.filters import blur, thick_slices
 from nnunet_joint.methods.artefacts import shaded
 from nnunet_joint.selftest.cohort import write_cohort
@@ -20,7 +22,7 @@ def control(tmp_path_factory):
     image, structures = (load(folder / "controls" / f"0000_{part}.nii.gz") for part in ("SS", "glm"))
     labels = np.select([structures == value for value in (100, 44, 57, 51, 38, 35)], range(1, 7))
     labels = np.where(image > 0, labels, OUTSIDE).astype(np.int16)
-    return standardise(image[None].astype(np.float32), labels)[0], labels
+    return standardise(image[None].astype(np.float32), labels, BrainLearning())[0], labels
 
 
 def clinical(image, labels, spacing_mm, rng):

@@ -7,7 +7,9 @@ import SimpleITK as sitk
 from resaved import WAYS, resave
 from support import load, save
 
-from nnunet_joint.dataset.intensity import OUTSIDE, standardise
+from nnunet_joint.brain.learning import BrainLearning
+from nnunet_joint.dataset.intensity import OUTSIDE
+from nnunet_joint.domain.learning import standardise
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.scan import lead_of
@@ -33,7 +35,7 @@ def read(paths):
 
 
 def z_scores(data):
-    return standardise(data, np.where(data[0] != 0, 0, OUTSIDE))
+    return standardise(data, np.where(data[0] != 0, 0, OUTSIDE), BrainLearning())
 
 
 @each_way
@@ -204,7 +206,7 @@ def test_standardising_undoes_any_earlier_scaling_and_marks_the_brain():
     data = np.zeros((2, 6), np.float32)
     data[0] = [-7, 1, 2, 3, 2, -7]
     labels = np.array([OUTSIDE, 0, 1, 0, 2, OUTSIDE])
-    result = standardise(data, labels)
+    result = standardise(data, labels, BrainLearning())
     np.testing.assert_allclose(result[0], [0, -(2**0.5), 0, 2**0.5, 0, 0], atol=1e-3)
     np.testing.assert_array_equal(result[0] != 0, labels != OUTSIDE)
     assert not result[1].any()

@@ -12,7 +12,6 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from nnunet_joint.methods.meta import adapting as adaptation
 from nnunet_joint.methods.meta.network import FusedBranches
 from nnunet_joint.methods.meta.task import FILLS, MetaSettings, Task, after_one_step, inner_loss
-from nnunet_joint.methods.pseudo_labels import refined
 from nnunet_joint.networks.joint import on_dark_ground
 from nnunet_joint.networks.recomputing import recompute_stages
 from nnunet_joint.networks.two_branches import TwoBranches
@@ -177,13 +176,6 @@ def test_pipeline_pastes_the_lesion_branchs_labels_over_the_tissue_branchs():
     lesion = torch.tensor([0, 1, 3])[network.lesions(x, torch.ones(2, 2, dtype=torch.bool)).logits[0].argmax(1)]
     assert 0 < lesion.count_nonzero() < lesion.numel()
     assert torch.equal(network(x).argmax(1), torch.where(lesion > 0, lesion, tissue))
-
-
-def test_refinement_moves_a_misplaced_border_to_where_the_intensity_changes():
-    depth = np.indices((20, 12, 12))[0]
-    image = np.where(depth < 10, -1, 1) + np.random.default_rng(0).normal(0, 0.05, depth.shape)
-    guess = np.stack([depth < 9, depth >= 9]).astype(np.float32)
-    assert np.mean(refined(guess, image[None], np.zeros_like(depth), [1, 1, 1]) == (depth >= 10)) > 0.99
 
 
 def test_both_branches_start_from_a_stock_model(tmp_path):

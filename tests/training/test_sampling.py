@@ -6,13 +6,16 @@ import pytest
 import torch
 from batchgeneratorsv2.transforms.utils.compose import ComposeTransforms
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
-from nnunetv2.utilities.label_handling.label_handling import LabelManager
 from support import dataset_json
 
+from nnunet_joint.brain.domain import DOMAIN
 from nnunet_joint.dataset.description import parse_dataset
-from nnunet_joint.dataset.intensity import OUTSIDE, standardise
+from nnunet_joint.dataset.intensity import OUTSIDE
+from nnunet_joint.domain.learning import standardise
+from nnunet_joint.domain.samples import Sample
 from nnunet_joint.methods.settings import Settings
-from nnunet_joint.training.augmentation import Augmentation, Sample
+from nnunet_joint.training.augmentation import Augmentation
+from nnunet_joint.training.cutting import PatchCutter
 from nnunet_joint.training.sampling import JointLoader
 
 SHAPE = (16, 20, 16)
@@ -22,9 +25,8 @@ def case(name):
     rng = np.random.default_rng(0)
     brain = np.zeros(SHAPE, bool)
     brain[2:-2, 2:-2, 2:-2] = True
-    labels = np.where(brain, rng.choice({"w": [0, 3], "u": [0]}.get(name, [1, 2]), SHAPE), OUTSIDE).astype(np.int16)[
-        None
-    ]
+    values = {"w": [0, 3], "u": [0]}.get(name, [1, 2])
+    labels = np.where(brain, rng.choice(values, SHAPE), OUTSIDE).astype(np.int16)[None]
     data = rng.normal(5, 2, (2, *SHAPE)).astype(np.float32) * np.float32([1, name in "wu"])[:, None, None, None]
     return data, labels, None, {"class_locations": {label: np.argwhere(labels == label) for label in range(1, 5)}}
 
@@ -57,10 +59,11 @@ def loader(
     cases = SimpleNamespace(identifiers=list(content["joint"]["cases"]), load_case=case)
     stock = nnUNetTrainer.get_training_transforms(patch, (-0.3, 0.3), None, (), False)
     dataset = parse_dataset(content, "")
-    augmentation = settings and Augmentation(stock, [0], [2.0] * len(patch), settings, dataset)
+    spacing_mm = [2.0] * len(patch)
+    augmentation = settings and Augmentation(stock, [0], spacing_mm, settings, dataset, DOMAIN)
     crop = [size + 4 * bool(settings) for size in patch]
-    labels = LabelManager(content["labels"], None)
-    return JointLoader(cases, dataset, batch_size, crop, patch, labels, augmentation, targets, rank=rank)
+    cutter = PatchCutter(cases, dataset, DOMAIN.learning, spacing_mm, patch, crop_size=crop)
+    return JointLoader(cutter, batch_size, augmentation, targets, rank=rank)
 
 
 @pytest.mark.parametrize("batch_size", [1, 2, 3, 4])
@@ -125,11 +128,11 @@ def test_parts_of_a_lesion_are_one_label_only_where_the_t1_is_left_alone():
 def test_mirror_image_has_left_and_right_on_their_sides_and_in_their_sets():
     content = json.loads(json.dumps(dataset_json()).replace('"cortex"', '"left_x"').replace('"core"', '"right_x"'))
     dataset, rng = parse_dataset(content, ""), np.random.default_rng(0)
-    augmentation, seen = Augmentation(ComposeTransforms([]), [1], [2, 2], Settings(), dataset), set()
+    augmentation, seen = Augmentation(ComposeTransforms([]), [1], [2, 2], Settings(), dataset, DOMAIN), set()
     for _ in range(10):
         labels, known = np.int16([[1, 1, 2], [OUTSIDE, 5, 3]]), np.array([0, 1, 0, 1, 1], bool)
         sample = Sample("tissue", {0: np.float32(labels)}, labels, known, np.array([0, 1, 1, 3, 4]), None, False)
-        augmentation.move(sample, rng)
+        sample = augmentation.move(sample, rng)
         seen.add(
             repr([each.tolist() for each in (sample.images[0][0], sample.labels, sample.known[1:3], sample.shown_as)])
         )
@@ -141,12 +144,12 @@ def test_mirror_image_has_left_and_right_on_their_sides_and_in_their_sets():
 
 def test_training_sees_the_intensities_that_prediction_sees():
     data, labels, *_ = case("w")
-    np.testing.assert_allclose(next(loader(SHAPE))["data"][1], standardise(data, labels[0]), atol=1e-6)
+    np.testing.assert_allclose(next(loader(SHAPE))["data"][1], standardise(data, labels[0], DOMAIN.learning), atol=1e-6)
 
 
 def test_patches_stay_inside_the_scan_and_often_reach_its_poles():
     batches = loader((8, 8, 8))
-    starts = np.array([batches.get_bbox(SHAPE, False, {})[0] for _ in range(500)])
+    starts = np.array([batches.cutter.choose_box(np.array(SHAPE), False, {})[:, 0] for _ in range(500)])
     assert starts.min(axis=0).tolist() == [0, 0, 0]
     assert starts.max(axis=0).tolist() == [8, 12, 8]
     assert np.mean(starts[:, 1] == 0) > 1.5 / 13
@@ -166,12 +169,13 @@ def test_controls_known_to_be_healthy_are_given_lesions(chance, absent, expected
 def test_white_matter_lesion_is_pasted_on_white_matter_and_not_on_cortex(white):
     text = json.dumps(dataset_json()).replace('"core"', f'"{white}"').replace('"infarct"', '"white_matter_lesion"')
     dataset = parse_dataset(json.loads(text), "")
-    augmentation = Augmentation(ComposeTransforms([]), [], [2, 2], Settings(), dataset)
+    augmentation = Augmentation(ComposeTransforms([]), [], [2, 2], Settings(), dataset, DOMAIN)
     tissue, known = np.int16([[1, 1, 2, 2]] * 4), np.arange(5) > 0
     host = Sample("tissue", {0: np.float32(tissue)}, tissue, known, np.arange(5), None, False)
     mask = Sample("lesion", {}, np.full_like(tissue, 3), known, np.arange(5), None, False)
-    augmentation.paste(host, mask, np.random.default_rng(0))
-    assert host.labels.tolist() == [[1, 1, 3, 3]] * 4
+    pasted, under = augmentation.paste(host, mask, np.random.default_rng(0))
+    assert pasted.labels.tolist() == [[1, 1, 3, 3]] * 4
+    assert under.labels.tolist() == tissue.tolist()
 
 
 def test_pseudo_healthy_scans_get_half_of_the_turns_of_tissue():

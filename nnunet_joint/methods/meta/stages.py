@@ -37,7 +37,6 @@ def _own(settings: Any) -> MetaSettings:
 class Meta(Pipeline):
     """1: each branch on its task. 2: the anatomy branch learns to adapt. 3: both are fused, on pseudo-labels."""
 
-    settings_class = MetaSettings
     published: ClassVar[Mapping[str, Any]] = {
         **Pipeline.published,
         "pasted_lesions": 1,

@@ -1,5 +1,9 @@
-"""The import path of a trainer."""
+"""Meta's trainer."""
 
-from nnunet_joint.training.trainers import BY_NAME
+from nnunet_joint.training.trainer import JointTrainer
 
-nnUNetTrainerJointMeta = BY_NAME["nnUNetTrainerJointMeta"]
+
+class nnUNetTrainerJointMeta(JointTrainer):
+    """Two fused branches, of which the one for tissue learns to adapt to a patient's lesion."""
+
+    method_name = "meta"

@@ -1,5 +1,9 @@
-"""The import path of a trainer."""
+"""The baseline's trainer."""
 
-from nnunet_joint.training.trainers import BY_NAME
+from nnunet_joint.training.trainer import JointTrainer
 
-nnUNetTrainerJointPipeline = BY_NAME["nnUNetTrainerJointPipeline"]
+
+class nnUNetTrainerJointPipeline(JointTrainer):
+    """A network for tissue and one for lesions, which learn nothing from each other."""
+
+    method_name = "pipeline"
