@@ -1,10 +1,18 @@
-"""What the server of warm.py imports. Nothing of ours is among it: each command has to find that itself."""
+"""What the server of warm.py imports. Nothing of ours is among it: each command has to find that itself.
 
+It also cuts short some work of nnU-Net's own that costs as much on a tiny dataset as on a real one, and on which no
+test depends. The demo's test, which starts cold, runs nnU-Net as it is.
+"""
+
+import gc
 import importlib
+import multiprocessing.dummy
 import pkgutil
 
 import nnunetv2
 from nnunetv2.experiment_planning.dataset_fingerprint.fingerprint_extractor import DatasetFingerprintExtractor
+from nnunetv2.training.logging.nnunet_logger import LocalLogger
+from nnunetv2.utilities import utils
 
 _USED = ("run", "inference.predict_from", "experiment_planning.plan_and", "training.nnUNetTrainer", "imageio")
 
@@ -22,3 +30,12 @@ def _with_fewer_samples(self, *args, **kwargs):
 
 
 DatasetFingerprintExtractor.__init__ = _with_fewer_samples
+
+# After each epoch it draws a picture of 16 million pixels, which takes longer than the epoch.
+LocalLogger.plot_progress_png = lambda *_: None
+
+# It forks twelve processes to match file names, four times in one planning.
+utils.Pool = multiprocessing.dummy.Pool
+
+# Or each forked process would search all these objects for garbage, and so copy their memory.
+gc.freeze()
