@@ -1,6 +1,8 @@
+import compileall
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import pytest
 import torch
@@ -11,25 +13,40 @@ from nnunet_joint.support.hardware import cpu_has_bf16
 
 
 def pytest_configure(config):
-    """Give each worker cores of its own: nnU-Net's commands start a thread for every core that they may use."""
-    if not hasattr(config, "workerinput"):
-        cache = tempfile.TemporaryDirectory()
-        os.environ["XDG_CACHE_HOME"] = cache.name
-        config.add_cleanup(cache.cleanup)
-        # Commands then compute in float32 on every machine, unless a test asks for bf16.
-        if cpu_has_bf16():
-            os.environ["ATEN_CPU_CAPABILITY"] = "avx2"
-    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
-        cores, worker = sorted(os.sched_getaffinity(0)), config.workerinput
-        own = cores[int(worker["workerid"][2:]) :: worker["workercount"]] or cores
+    if hasattr(config, "workerinput"):
+        _take_own_cores(int(config.workerinput["workerid"].removeprefix("gw")), config.workerinput["workercount"])
+        return
+    cache = tempfile.TemporaryDirectory()
+    os.environ["XDG_CACHE_HOME"] = cache.name
+    config.add_cleanup(cache.cleanup)
+    # Commands then compute in float32 on every machine, unless a test asks for bf16.
+    if cpu_has_bf16():
+        os.environ["ATEN_CPU_CAPABILITY"] = "avx2"
+    # Under PYTHONDONTWRITEBYTECODE, each of some hundred commands would compile the packages again.
+    for package in ("nnunet_joint", "dataset_conversion"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=2)
+
+
+def _take_own_cores(worker, workers):
+    """nnU-Net's commands start a thread for every core that they may use."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        own = cores[worker::workers] or cores
         os.sched_setaffinity(0, own)
         os.environ["OMP_NUM_THREADS"] = str(len(own))
         torch.set_num_threads(len(own))
 
 
 def pytest_collection_modifyitems(items):
-    """The files that train go first, so that the workers end together."""
-    items.sort(key=lambda item: item.path.parent.name != "workflow")
+    """The slow files go first, so that the workers end together."""
+    slow = {item.path for item in items if item.get_closest_marker("trains") or item.path.parent.name == "results"}
+    items.sort(key=lambda item: (item.path.name != "test_demo_model.py", item.path not in slow))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Before the test's fixtures, whose trainings count as its own."""
+    Shell.may_train = item.get_closest_marker("trains") is not None
 
 
 @pytest.fixture(scope="session")
@@ -51,13 +68,19 @@ def browser(tmp_path_factory):
     """Headless Chromium, which can reach no host. It saves downloads in `browser.downloads`."""
     from selenium import webdriver
 
-    options, downloads = webdriver.ChromeOptions(), tmp_path_factory.mktemp("downloads")
-    program, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
-    assert program and driver, "Put chromium and chromedriver on the PATH; `make browser` installs them."
+    options = webdriver.ChromeOptions()
+    downloads = tmp_path_factory.mktemp("downloads")
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    driver = shutil.which("chromedriver")
+    assert program and driver, "Put chromium and chromedriver on the PATH; `make tools` installs them."
     options.binary_location = program
-    flags = "headless disable-gpu disable-quic disable-background-networking disable-component-update disable-sync"
     for flag in (
-        *flags.split(),
+        "headless",
+        "disable-gpu",
+        "disable-quic",
+        "disable-background-networking",
+        "disable-component-update",
+        "disable-sync",
         "disable-dev-shm-usage",
         "window-size=1400,1000",
         "host-resolver-rules=MAP * ~NOTFOUND",

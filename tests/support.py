@@ -7,6 +7,7 @@ import subprocess
 import sysconfig
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import ClassVar
 
 import nibabel
 import numpy as np
@@ -19,6 +20,8 @@ SCRIPTS = Path(sysconfig.get_path("scripts"))
 RUN_PROGRAM = Path(__file__).with_name("run_program.py")
 TRAINER = "nnUNetTrainerJSTABL"
 CPU_PLANS = "nnUNetJointCPUPlans"
+# How the names of the commands and programs that train begin.
+_TRAINING = ("nnUNetv2_train", "nnUNetJoint_demo", "nnUNetJoint_check", "programs.training.")
 
 
 @dataclass
@@ -28,11 +31,13 @@ class Shell:
     Attributes:
         root: Their working folder, which also holds nnU-Net's folders.
         warm: See warm.py.
+        may_train: conftest.py sets it for each test, so that no training can get into `make check` unmarked.
     """
 
     root: Path
     scripts: Path = SCRIPTS
     warm: bool = field(default_factory=lambda: not os.environ.get("COLD_TESTS"))
+    may_train: ClassVar[bool] = True
 
     def folder(self, kind):
         return self.root / f"nnUNet_{kind}"
@@ -43,6 +48,8 @@ class Shell:
         return folders | {"nnUNet_def_n_proc": "1"}
 
     def start(self, program, *words, settings=None, **variables):
+        name = program.__module__ if callable(program) else str(program)
+        assert self.may_train or not name.startswith(_TRAINING), f"{name} trains: mark the test `pytest.mark.trains`."
         inherited = {key: value for key, value in os.environ.items() if not key.startswith(("nnUNet", "PYTHONPATH"))}
         if settings is not None:
             variables["nnUNetJoint_settings"] = json.dumps(settings)

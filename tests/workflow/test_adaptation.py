@@ -11,6 +11,8 @@ from support import CPU_PLANS, TRAINER, Shell, load, sources
 
 from nnunet_joint.selftest.cohort import write_cohort
 
+pytestmark = pytest.mark.trains
+
 METHODS = {"_Augm": "augm", "_Adv": "adv", "_SelfEnsembling": "self_ensembling", "_JDOT": "jdot"}
 TERMS = ("augm", "adv", "discriminator", "self_ensembling", "jdot_features", "jdot_labels")
 BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}

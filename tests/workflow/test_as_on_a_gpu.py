@@ -12,6 +12,8 @@ from support import TRAINER, Shell
 
 from nnunet_joint.plugin import TRAINERS
 
+pytestmark = pytest.mark.trains
+
 META = "nnUNetTrainerJointMeta"
 EARLY = {name: {"start": 0, "ramp": 0} for name in ("augm", "adv", "self_ensembling", "jdot")}
 STAGES = {"co_training_start": 0.2, "joint_start": 0.8, "adaptation_steps": 1, "support_patches": 1}

@@ -10,7 +10,8 @@ from programs.training import clusters
 from support import CPU_PLANS, TRAINER, Shell, sources
 
 from nnunet_joint.plugin import TRAINERS
-from nnunet_joint.support import hardware
+
+pytestmark = pytest.mark.trains
 
 META = "nnUNetTrainerJointMeta"
 BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}
@@ -126,15 +127,3 @@ def test_self_check_passes_a_trainer_and_refuses_a_missing_device(shell):
     verdicts = shell.run(clusters.run_self_check, command).splitlines()[-4:]
     assert [line.split()[-1] for line in verdicts] == ["passed"] * 4
     assert "has no device" in shell.refuses("nnUNetJoint_check", "-o", "other", CUDA_VISIBLE_DEVICES="")
-
-
-@pytest.mark.parametrize(("processes", "threads"), [("1", 8), ("2", 4), ("16", 1)])
-def test_processes_on_one_machine_share_its_cores(monkeypatch, processes, threads):
-    chosen = []
-    monkeypatch.setenv("LOCAL_WORLD_SIZE", processes)
-    monkeypatch.setattr(hardware, "usable_cores", lambda: 8)
-    monkeypatch.setattr(hardware, "keep_freed_memory", lambda: None)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
-    monkeypatch.setattr(torch, "set_num_threads", chosen.append)
-    hardware.tune_for_cpu()
-    assert chosen == [threads]

@@ -18,6 +18,8 @@ from resaved import WAYS, resave
 from scipy.spatial.transform import Rotation
 from support import CPU_PLANS, TRAINER, Shell, edit_json, load, read_csv, save
 
+pytestmark = pytest.mark.trains
+
 MODEL = f"Dataset999_Demo/{TRAINER}__{CPU_PLANS}__3d_fullres"
 CHOICE = ("-d", 999, "-c", "3d_fullres", "-f", "all", "-tr", TRAINER, "-p", CPU_PLANS)
 PREDICT = ("nnUNetv2_predict", *CHOICE, "-device", "cpu", "-npp", 1, "-nps", 1)

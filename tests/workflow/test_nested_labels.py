@@ -13,6 +13,8 @@ from nnunet_joint.brain.classes import FREESURFER
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.selftest.cohort import write_cohort
 
+pytestmark = pytest.mark.trains
+
 RECIPE = """
 grouping = "structures"
 

@@ -11,6 +11,8 @@ import torch
 from programs.training import trainers
 from support import CPU_PLANS, TRAINER, Shell, edit_json, load, sources
 
+pytestmark = pytest.mark.trains
+
 BRIEF = {"num_epochs": 1, "num_iterations_per_epoch": 2, "seed": 0}
 DATASET = "Dataset001_Joint"
 

@@ -4,8 +4,11 @@ import json
 
 import nibabel
 import numpy as np
+import pytest
 import torch
 from support import CPU_PLANS, TRAINER, load, save
+
+pytestmark = pytest.mark.trains
 
 RECIPE = """
 channels = ["T1", "DWI"]

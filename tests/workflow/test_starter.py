@@ -61,6 +61,7 @@ def test_knee_ct_and_noise_are_refused_or_flagged(shell):
     assert "no brain" in flags["shaped"]
 
 
+@pytest.mark.trains
 def test_one_planner_fine_tunes_it_on_other_channels_and_classes(shell, tiny_cohort):
     (shell.root / "recipe.toml").write_text(f"""
 channels = ["T1", "PD", "FLAIR"]
@@ -92,6 +93,7 @@ labels = {{ oedema = 2, infarct = [1, 4] }}
     assert all(ours[key].float().equal(theirs[key].float()) for key in theirs if key.startswith("decoder.stages"))
 
 
+@pytest.mark.trains
 def test_its_script_goes_on_from_the_shipped_sizes_and_packs_weights_alone(shell, tiny_cohort):
     """The script keeps a dataset and plans that are there, so simulated ones stand in for the recipe's."""
     shell.run("nnUNetJoint_convert", "-d", 900, "--name", "Starter", *sources(tiny_cohort))

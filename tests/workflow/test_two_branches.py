@@ -10,6 +10,8 @@ import torch
 from programs.training import two_branches
 from support import CPU_PLANS, Shell, load, sources
 
+pytestmark = pytest.mark.trains
+
 META, PIPELINE, HIGHRES = "nnUNetTrainerJointMeta", "nnUNetTrainerJointPipeline", "nnUNetTrainerJSTABL_HighRes"
 STAGES = {"co_training_start": 0.25, "joint_start": 0.5, "adaptation_steps": 2, "adaptation_rate": 1e-3}
 BRIEF = {"num_epochs": 4, "num_iterations_per_epoch": 2, "seed": 0, "pasted_lesions": 1, "meta": STAGES}
