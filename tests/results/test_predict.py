@@ -14,6 +14,8 @@ from dicom_files import BIRTH_DATE, NAME, write_series
 from scipy import ndimage
 from support import CPU_PLANS, TRAINER, Shell, contents, edit_json, load, read_csv, save, sources, wait_for_pictures
 
+pytestmark = pytest.mark.trains
+
 SCRIPT = "<img src=x onerror=window.hacked=1><script>"
 GOOD = [SCRIPT, "=1+1", "ward"]
 BROKEN = {"cut": "ends early", "gap": "slices missing", "headless": "has no T1", "twins": "could each be the T1"}
