@@ -7,21 +7,24 @@ from dataclasses import replace
 
 from dataset_conversion.inventory import CaseFiles
 from dataset_conversion.layout import LABELS
-from dataset_conversion.reading import Findings
+from dataset_conversion.reading import Inspection
 from nnunet_joint.dataset.description import JointDataset, Source
 from nnunet_joint.support.names import folded
 
 
-def repeated_scans(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> list[str]:
+def find_repeated_scans(cases: Mapping[str, CaseFiles], inspections: Mapping[str, Inspection]) -> list[str]:
     """A fault for each scan that is in two sources, or in both training and test. Other copies give a warning."""
     first: dict[object, CaseFiles] = {}
-    faults, copies = [], []
+    faults = []
+    copies = []
     for name, entry in cases.items():
-        if (digest := findings[name].digest) is None:
+        if (digest := inspections[name].digest) is None:
             continue
         # Sources of one cohort that use one name mean one scan, also if they processed it differently.
-        others = (first.setdefault(key, entry) for key in (digest, (entry.case.subject, entry.first.case)))
-        if (other := next((each for each in list(others) if each is not entry), None)) is None:
+        same_voxels = first.setdefault(digest, entry)
+        same_name = first.setdefault((entry.case.subject, entry.first.case), entry)
+        other = same_name if same_voxels is entry else same_voxels
+        if other is entry:
             continue
         pair = f"{entry.first.path} is the same scan as {other.first.path}"
         if entry.case.source != other.case.source:
@@ -52,30 +55,32 @@ def warn_of_shared_names(cases: Mapping[str, CaseFiles]) -> None:
         )
 
 
-def warn_of_missing_labels(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> None:
+def warn_of_missing_labels(cases: Mapping[str, CaseFiles], inspections: Mapping[str, Inspection]) -> None:
     """Both may be true, and are also what a wrong file or a wrong value in a recipe looks like."""
     labelled = {name: entry for name, entry in cases.items() if entry.origin.tasks}
-    if empty := [entry.files[LABELS].path for name, entry in labelled.items() if not findings[name].classes]:
+    if empty := [entry.files[LABELS].path for name, entry in labelled.items() if not inspections[name].classes]:
         warnings.warn(
             f"{empty[0]} holds no label, which teaches that there is no lesion ({len(empty)} such).", stacklevel=2
         )
     unseen = {entry.origin.name: dict(entry.origin.tasks) for entry in labelled.values()}
     for name, entry in labelled.items():
-        for each in findings[name].classes:
+        for each in inspections[name].classes:
             unseen[entry.origin.name].pop(each, None)
     for source, classes in unseen.items():
         if classes:
             warnings.warn(f"No case of {source} has {', '.join(classes)}. Check its layout or labels.", stacklevel=2)
 
 
-def warn_of_skulls(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]) -> None:
+def warn_of_skulls(cases: Mapping[str, CaseFiles], inspections: Mapping[str, Inspection]) -> None:
     """The network would tell such scans apart by their skulls, and carry nothing over."""
-    stripped = next((name for name, each in cases.items() if not (findings[name].skull or each.case.painted)), None)
+    stripped = next((name for name, each in cases.items() if not (inspections[name].skull or each.case.painted)), None)
+    if not stripped:
+        return
     heads = defaultdict(list)
     for name, entry in cases.items():
-        if findings[name].skull:
+        if inspections[name].skull:
             heads[entry.origin.name].append(name)
-    for source, names in heads.items() if stripped else ():
+    for source, names in heads.items():
         warnings.warn(
             f"{source} has skulls ({len(names)} of its scans, such as {names[0]}), but {stripped} has none. "
             f"Add --harmonise {source} strip.",
@@ -84,21 +89,19 @@ def warn_of_skulls(cases: Mapping[str, CaseFiles], findings: Mapping[str, Findin
 
 
 def with_preparation(
-    dataset: JointDataset, cases: Mapping[str, CaseFiles], findings: Mapping[str, Findings]
+    dataset: JointDataset, cases: Mapping[str, CaseFiles], inspections: Mapping[str, Inspection]
 ) -> dict[str, Source]:
     """The sources, with what prediction must know to make a new scan like theirs."""
     sources = {}
     for name, source in dataset.joint.sources.items():
         own = [case for case, entry in cases.items() if entry.case.source == name]
-        skull = 2 * sum(findings[case].skull for case in own) > len(own)
+        skull = 2 * sum(inspections[case].skull for case in own) > len(own)
         sources[name] = replace(source, skull=skull, n4=all("n4" in cases[case].origin.harmonise for case in own))
     return sources
 
 
-def one_sided_tissues(dataset: JointDataset, findings: Mapping[str, Findings]) -> tuple[str, ...]:
+def find_one_sided_tissues(dataset: JointDataset, inspections: Mapping[str, Inspection]) -> tuple[str, ...]:
     """The tissues that lie on the same side in every case that has them, whatever their names."""
-    return tuple(
-        name
-        for name, task in dataset.joint.classes.items()
-        if task == "tissue" and {each.sides[name] for each in findings.values() if name in each.sides} in ({1}, {-1})
-    )
+    tissues = [name for name, task in dataset.joint.classes.items() if task == "tissue"]
+    sides = {name: {each.sides[name] for each in inspections.values() if name in each.sides} for name in tissues}
+    return tuple(name for name in tissues if sides[name] in ({1}, {-1}))

@@ -19,7 +19,7 @@ from dataset_conversion.staging import Staging, staged, stamp_of
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.splits import make_splits
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.support.files import write_json
+from nnunet_joint.support.files import write_json, writing
 from nnunet_joint.support.progress import progress
 
 T = TypeVar("T")
@@ -58,26 +58,24 @@ def check(recipe: Recipe, workers: int = 1) -> Plan:
     """
     cases, faults = find_cases(recipe)
     channels = channels_of(cases, recipe)
-    findings = _for_each(lambda name: check_case(cases[name], channels), cases, workers, "Checking")
-    faults += [fault for each in findings.values() for fault in each.faults]
-    raise_all(faults + comparing.repeated_scans(cases, findings))
+    inspections = _for_each(lambda name: check_case(cases[name], channels), cases, workers, "Checking")
+    faults += [fault for each in inspections.values() for fault in each.faults]
+    raise_all(faults + comparing.find_repeated_scans(cases, inspections))
     dataset = describe(cases, recipe)
     warn_of_missing_modalities(cases, dataset)
     comparing.warn_of_shared_names(cases)
-    comparing.warn_of_missing_labels(cases, findings)
-    comparing.warn_of_skulls(cases, findings)
-    one_sided = comparing.one_sided_tissues(dataset, findings)
-    sources = comparing.with_preparation(dataset, cases, findings)
+    comparing.warn_of_missing_labels(cases, inspections)
+    comparing.warn_of_skulls(cases, inspections)
+    one_sided = comparing.find_one_sided_tissues(dataset, inspections)
+    sources = comparing.with_preparation(dataset, cases, inspections)
     return Plan(recipe, cases, replace(dataset, joint=replace(dataset.joint, one_sided=one_sided, sources=sources)))
 
 
 def write(plan: Plan, target: Path, workers: int = 1) -> dict[str, list[str]]:
     """Write the dataset to `target`, in place of any that is there. Returns what harmonising did to each case."""
+    _check_holds_no_input(target, plan)
     dataset = plan.dataset
     faults: list[str] = []
-    for file in (file for entry in plan.cases.values() for file in entry.files.values()):
-        if any(path.is_relative_to(target.resolve()) for path in (file.path.resolve(), file.path.parent.resolve())):
-            raise InputError(f"{target} holds the input {file.path}, and cannot be replaced. Choose another id.")
 
     def convert_case(name: str) -> list[str]:
         try:
@@ -86,27 +84,31 @@ def write(plan: Plan, target: Path, workers: int = 1) -> dict[str, list[str]]:
             faults.append(str(error))
             return []
 
-    try:
-        with staged(target) as staging:
-            files = (_files(staging, name, dataset) for name in plan.cases)
-            staging.keep_only(path for images, labels in files for path in (*images, labels))
-            done = _for_each(convert_case, plan.cases, workers, "Converting")
-            raise_all(sorted(faults))
-            write_pages(staging.dataset / "contact_sheet", [staging.picture(name) for name in plan.cases], dataset)
-            named = tuple(replace(entry, name=source_name(entry)) for entry in plan.recipe.source)
-            write_recipe(replace(plan.recipe, source=named), staging.dataset)
-            write_json(staging.dataset / "dataset.json", dataset.to_json())
-            write_json(staging.dataset / "splits_final.json", make_splits(dataset))
-    except OSError as error:
-        raise InputError(
-            f"{target} cannot be written ({error.strerror}). Check nnUNet_raw and its disk; a new run goes on here."
-        ) from None
+    with writing(target, "Check nnUNet_raw and its disk; a new run goes on here."), staged(target) as staging:
+        files = (_files(staging, name, dataset) for name in plan.cases)
+        staging.keep_only(path for images, labels in files for path in (*images, labels))
+        done = _for_each(convert_case, plan.cases, workers, "Converting")
+        raise_all(sorted(faults))
+        write_pages(staging.dataset / "contact_sheet", [staging.picture(name) for name in plan.cases], dataset)
+        named = tuple(replace(entry, name=source_name(entry)) for entry in plan.recipe.source)
+        write_recipe(replace(plan.recipe, source=named), staging.dataset)
+        write_json(staging.dataset / "dataset.json", dataset.to_json())
+        write_json(staging.dataset / "splits_final.json", make_splits(dataset))
     return done
 
 
+def _check_holds_no_input(target: Path, plan: Plan) -> None:
+    folder = target.resolve()
+    for entry in plan.cases.values():
+        for file in entry.files.values():
+            if file.path.resolve().is_relative_to(folder) or file.path.parent.resolve().is_relative_to(folder):
+                raise InputError(f"{target} holds the input {file.path}, and cannot be replaced. Choose another id.")
+
+
 def _for_each(work: Callable[[str], T], cases: Iterable[str], workers: int, title: str) -> dict[str, T]:
+    names = list(cases)
     # Threads suffice, as compression and array work release the interpreter lock.
-    pool, names = ThreadPoolExecutor(workers), list(cases)
+    pool = ThreadPoolExecutor(workers)
     try:
         return dict(zip(names, progress(pool.map(work, names), len(names), title), strict=True))
     finally:
@@ -119,16 +121,21 @@ def _files(staging: Staging, name: str, dataset: JointDataset) -> tuple[list[Pat
 
 
 def _write_case(staging: Staging, name: str, entry: CaseFiles, dataset: JointDataset) -> list[str]:
-    stamp, (images, label_file) = stamp_of(entry, dataset), _files(staging, name, dataset)
-    if (done := staging.finished(name, stamp)) is not None and all(path.exists() for path in (*images, label_file)):
+    stamp = stamp_of(entry, dataset)
+    images, label_file = _files(staging, name, dataset)
+    done = staging.finished(name, stamp)
+    if done is not None and all(path.exists() for path in (*images, label_file)):
         return done
     result, labels = read_case(entry, dataset)
-    done = ["painted"] * entry.case.painted + ["stripped"] * result.stripped
-    done += [f"{dataset.channels[c]} registered" for c in result.moved]
-    done += [f"{dataset.channels[c]} bias-corrected" for c in result.debiased]
+    done = []
+    if entry.case.painted:
+        done.append("painted")
+    if result.stripped:
+        done.append("stripped")
+    done += [f"{dataset.channels[channel]} registered" for channel in result.moved]
+    done += [f"{dataset.channels[channel]} bias-corrected" for channel in result.debiased]
     write_case(images, label_file, result.scan, labels)
-    draw_strip(
-        staging.picture(name), ", ".join([name, *["test"] * entry.case.test, *done]), result.scan, labels, dataset
-    )
+    title = f"{name}, test" if entry.case.test else name
+    draw_strip(staging.picture(name), ", ".join([title, *done]), result.scan, labels, dataset)
     staging.finish(name, stamp, done)
     return done

@@ -24,16 +24,16 @@ def tissue_guide(given: Volume, labelling: Labelling) -> Volume:
     for number, values in enumerate(tissues.values(), 1):
         table[[value for value in values if value < len(table)]] = number
     numbered = table[np.rint(given.voxels).astype(int)]
-    box, voxels = bounding_box(numbered > 0), np.zeros(numbered.shape, np.float32)
+    box = bounding_box(numbered > 0)
     inside = numbered[box] > 0
     nearness = ndimage.gaussian_filter(inside.astype(np.float32), _CLOSING_MM / given.grid.spacing_mm, mode="constant")
     labels = np.where(filled(inside | (nearness > 0.5)), numbered[box].clip(0), OUTSIDE)
+    voxels = np.zeros(numbered.shape, np.float32)
     voxels[box] = np.rint(_SCALE * guide_of(labels, list(tissues)))
     return replace(given, voxels=voxels)
 
 
 def lesion_guide(labels: Volume) -> Volume:
     """Only the shapes count. It fills the grid but for its edge, as a smaller one would shrink the planned patch."""
-    return replace(
-        labels, voxels=np.pad(np.ones(np.subtract(labels.grid.shape, 2).clip(0), np.float32), 1) + (labels.voxels > 0)
-    )
+    inner = np.ones(np.subtract(labels.grid.shape, 2).clip(0), np.float32)
+    return replace(labels, voxels=np.pad(inner, 1) + (labels.voxels > 0))

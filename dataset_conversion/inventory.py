@@ -1,23 +1,27 @@
 """From a recipe to the cases, channels and labels of a dataset, without opening an image."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found
+from dataset_conversion.layout import LABELS, SourceFile
 from dataset_conversion.recipe import Recipe
 from dataset_conversion.scan_files import warn_of_unread
-from dataset_conversion.sources import Origin, holds_out, open_source, safe, source_name
+from dataset_conversion.sources import Origin, matches_subject, open_source, safe_name, source_name
 from nnunet_joint.brain.classes import CLASSES, FREESURFER, FREESURFER_GROUPINGS, MODALITIES, REGIONS
 from nnunet_joint.brain.groupings import nesting_of
 from nnunet_joint.brain.names import class_named
 from nnunet_joint.dataset.description import JointBlock, JointDataset, Source, Step, Task, TrainingCase, parse_dataset
+from nnunet_joint.dataset.nesting import Nesting
 from nnunet_joint.dataset.splits import shared_subjects
 from nnunet_joint.errors import InputError, raise_all, suggestion
 from nnunet_joint.support.names import folded
 
 _STRUCTURES = FREESURFER_GROUPINGS["structures"]
+
+_Meanings = Mapping[str, tuple[str, ...]]
+"""The dataset's classes for which each of the sources' names stands."""
 
 
 @dataclass(frozen=True)
@@ -26,67 +30,86 @@ class CaseFiles:
 
     case: TrainingCase
     origin: Origin
-    files: dict[str, Found] = field(default_factory=dict)
+    files: dict[str, SourceFile] = field(default_factory=dict)
 
     @property
-    def first(self) -> Found:
+    def first(self) -> SourceFile:
         """The file that names it in messages."""
         return next((file for part, file in self.files.items() if part != LABELS), None) or self.files[LABELS]
 
     @property
     def steps(self) -> tuple[Step, ...]:
-        stripping: tuple[Step, ...] = ("strip",) if any(file.has_skull for file in self.files.values()) else ()
-        return () if self.case.painted else (*self.origin.harmonise, *stripping)
+        if self.case.painted:
+            return ()
+        if any(file.has_skull for file in self.files.values()):
+            return (*self.origin.harmonise, "strip")
+        return self.origin.harmonise
 
 
 def find_cases(recipe: Recipe) -> tuple[dict[str, CaseFiles], list[str]]:
     """All cases by their names in the dataset, and every fault that shows without opening an image."""
     files, faults = _find_files(recipe)
-    shared = (recipe.channels or MODALITIES)[0]
-    cases: dict[str, CaseFiles] = {}
-    # Names that differ in letter case alone are one name. It is spelt as on the shared modality's file.
+    cases, clashes = _group_by_case(files, (recipe.channels or MODALITIES)[0])
+    faults += clashes
+    for name, entry in cases.items():
+        if entry.first.part == LABELS and entry.origin.paints:
+            cases[name] = replace(entry, case=replace(entry.case, painted=True))
+    faults += filter(None, map(_missing_part, cases.values()))
+    order = list(dict.fromkeys(origin.name for origin, _ in files))
+    names = sorted(cases, key=lambda name: (order.index(cases[name].origin.name), name))
+    return {name: cases[name] for name in names}, faults
+
+
+def _group_by_case(
+    files: Iterable[tuple[Origin, SourceFile]], first_channel: str
+) -> tuple[dict[str, CaseFiles], list[str]]:
+    """With a fault for each part that has two files, and each file that is two parts."""
     spellings: dict[str, str] = {}
-    owners: dict[object, Found] = {}
-    for origin, file in sorted(files, key=lambda pair: pair[1].part != shared):
-        source = "_".join(filter(None, (origin.name, safe(file.site))))
-        source, name, subject = (
-            spellings.setdefault(folded(each), each)
-            for each in (source, f"{source}_{safe(file.case)}", f"{origin.cohort or source}_{safe(file.subject)}")
-        )
+
+    def spell(name: str) -> str:
+        """Names that differ in letter case alone are one name. It is spelt as on the first channel's file."""
+        return spellings.setdefault(folded(name), name)
+
+    cases: dict[str, CaseFiles] = {}
+    first_uses: dict[object, SourceFile] = {}
+    faults = []
+    for origin, file in sorted(files, key=lambda pair: pair[1].part != first_channel):
+        source = spell("_".join(filter(None, (origin.name, safe_name(file.site)))))
+        name = spell(f"{source}_{safe_name(file.case)}")
+        subject = spell(f"{origin.cohort or source}_{safe_name(file.subject)}")
         case = TrainingCase(source, subject, file.test, model_labelled=origin.model_labelled)
         entry = cases.setdefault(name, CaseFiles(case, origin))
-        owner = owners.setdefault((origin.name, file.path, file.volume), file)
+        first_use = first_uses.setdefault((origin.name, file.path, file.volume), file)
         if file.part in entry.files or entry.case != case:
             other = entry.files.get(file.part) or next(iter(entry.files.values()))
             faults.append(f"{file.path} and {other.path} give the case {file.case} twice. Keep one, or exclude one.")
             continue
-        if owner is not file:
+        if first_use is not file:
             faults.append(
-                f"{file.path} is both the {owner.part} of {owner.case} and the {file.part} of {file.case}. "
+                f"{file.path} is both the {first_use.part} of {first_use.case} and the {file.part} of {file.case}. "
                 "Correct the patterns or the manifest."
             )
         entry.files[file.part] = file
-    for name, entry in cases.items():
-        path, origin, is_scanned = entry.first.path, entry.origin, entry.first.part != LABELS
-        if not is_scanned and origin.paints:
-            cases[name] = replace(entry, case=replace(entry.case, painted=True))
-            if entry.case.test:
-                faults.append(
-                    f"{path} has no scan beside it to test on. Give it with --source, and do not hold it out."
-                )
-        elif not is_scanned or (origin.role != "unlabelled" and LABELS not in entry.files):
-            faults.append(
-                f"{path} has no {LABELS if is_scanned else 'scan'} beside it. "
-                f"Add the file ({origin.naming}), or move the case out of the folder."
-            )
-    order = list(dict.fromkeys(origin.name for origin, _ in files))
-    return dict(sorted(cases.items(), key=lambda pair: (order.index(pair[1].origin.name), pair[0]))), faults
+    return cases, faults
 
 
-def _find_files(recipe: Recipe) -> tuple[list[tuple[Origin, Found]], list[str]]:
+def _missing_part(entry: CaseFiles) -> str | None:
+    """A fault if the case lacks a scan or labels that it needs."""
+    path, has_scan = entry.first.path, entry.first.part != LABELS
+    if entry.case.painted and entry.case.test:
+        return f"{path} has no scan beside it to test on. Give it with --source, and do not hold it out."
+    if entry.case.painted or (has_scan and (LABELS in entry.files or entry.origin.role == "unlabelled")):
+        return None
+    return (
+        f"{path} has no {LABELS if has_scan else 'scan'} beside it. "
+        f"Add the file ({entry.origin.naming}), or move the case out of the folder."
+    )
+
+
+def _find_files(recipe: Recipe) -> tuple[list[tuple[Origin, SourceFile]], list[str]]:
     """Entries of one name form one source."""
     origins: dict[str, Origin] = {}
-    files: list[tuple[Origin, Found]] = []
+    files: list[tuple[Origin, SourceFile]] = []
     faults = []
     for entry in recipe.source:
         try:
@@ -100,11 +123,12 @@ def _find_files(recipe: Recipe) -> tuple[list[tuple[Origin, Found]], list[str]]:
         files += [(origin, file) for file in found]
     # Sources may share a folder.
     taken = {file.path for _, file in files}
-    for entry in (entry for entry in recipe.source if not faults and not entry.manifest):
-        warn_of_unread(Path(entry.path), taken, source_name(entry), entry.exclude)
+    for entry in recipe.source:
+        if not faults and not entry.manifest:
+            warn_of_unread(Path(entry.path), taken, source_name(entry), entry.exclude)
     for name, pattern in {(source_name(entry), each) for entry in recipe.source for each in entry.hold_out}:
         own = [file for origin, file in files if origin.name == name]
-        if own and not any(holds_out([pattern], file) for file in own):
+        if own and not any(matches_subject([pattern], file) for file in own):
             remedy = suggestion(pattern, sorted({file.subject for file in own})[:20])
             faults.append(f"The source {name} has no subject {pattern} to hold out. {remedy}")
     return files, faults
@@ -113,7 +137,8 @@ def _find_files(recipe: Recipe) -> tuple[list[tuple[Origin, Found]], list[str]]:
 def channels_of(cases: Mapping[str, CaseFiles], recipe: Recipe) -> tuple[str, ...]:
     """Those of the labelled training cases. Label maps of tissue teach any, so they give all that are asked for."""
     taught = [entry for entry in cases.values() if not entry.case.test and entry.origin.role != "unlabelled"]
-    wanted, parts = recipe.channels or MODALITIES, {part for entry in taught for part in entry.files}
+    wanted = recipe.channels or MODALITIES
+    parts = {part for entry in taught for part in entry.files}
     paints = recipe.channels and any(entry.case.painted for entry in taught)
     return tuple(name for name in wanted if paints or name in parts) or wanted
 
@@ -136,32 +161,47 @@ def describe(cases: Mapping[str, CaseFiles], recipe: Recipe) -> JointDataset:
     meanings |= {name: parts for name, parts in tested.items() if name not in meanings and set(parts) <= set(tasks)}
     raise_all(_contradictions(records, origins, recipe, list(meanings | tasks)))
 
-    order = list(dict.fromkeys((*CLASSES, *recipe.classes, *(name for name in taught if name in tasks), *tasks)))
-    classes = {
-        name: tasks[name] for name in sorted(tasks, key=lambda name: (tasks[name] == "lesion", order.index(name)))
-    }
-    channels, sources = channels_of(cases, recipe), {}
+    classes = _order_classes(tasks, taught, recipe)
+    channels = channels_of(cases, recipe)
+    sources = {}
     for name, origin in origins.items():
         parts = {part for entry in cases.values() if entry.case.source == name for part in entry.files}
-        annotates = tuple(each for each in classes if any(each in meanings[own] for own in origin.tasks))
-        lacking = nesting.within(origin.absent, classes)
-        absent = tuple(
-            each
-            for each, task in classes.items()
-            if origin.tasks and each not in annotates and (each in lacking or (origin.healthy and task == "lesion"))
-        )
-        sets = tuple(each for each in origin.tasks if each not in classes)
-        modalities = tuple(each for each in channels if each in parts)
-        sources[name] = Source(origin.role, modalities, annotates, absent, sets=sets)
-    ignores = any(each.labelling.ignore or set(each.labelling.doubtful) & set(classes) for each in origins.values())
-    labels = {name: value for value, name in enumerate(("background", *classes, *["ignore"] * ignores))}
+        modalities = tuple(channel for channel in channels if channel in parts)
+        sources[name] = _describe_source(origin, modalities, classes, meanings, nesting)
+    names = ["background", *classes]
+    if any(each.labelling.ignore or set(each.labelling.doubtful) & set(classes) for each in origins.values()):
+        names.append("ignore")
+    labels = {name: value for value, name in enumerate(names)}
+    joint = JointBlock(classes, sources, records, _find_regions(classes, meanings, recipe), recipe.grouping)
+    return parse_dataset(JointDataset(channels, labels, joint).to_json(), "The recipe's dataset")
+
+
+def _order_classes(tasks: Mapping[str, Task], taught: Iterable[str], recipe: Recipe) -> dict[str, Task]:
+    """Tissues before lesions. Among each, the standard ones, then the recipe's, then as the sources have them."""
+    order = list(dict.fromkeys([*CLASSES, *recipe.classes, *taught, *tasks]))
+    names = sorted(tasks, key=lambda name: (tasks[name] == "lesion", order.index(name)))
+    return {name: tasks[name] for name in names}
+
+
+def _describe_source(
+    origin: Origin, modalities: tuple[str, ...], classes: Mapping[str, Task], meanings: _Meanings, nesting: Nesting
+) -> Source:
+    annotates = tuple(name for name in classes if any(name in meanings[own] for own in origin.tasks))
+    lacking = set(nesting.within(origin.absent, classes))
+    if origin.healthy:
+        lacking.update(name for name, task in classes.items() if task == "lesion")
+    absent = tuple(name for name in classes if name in lacking and name not in annotates) if origin.tasks else ()
+    sets = tuple(name for name in origin.tasks if name not in classes)
+    return Source(origin.role, modalities, annotates, absent, sets=sets)
+
+
+def _find_regions(classes: Mapping[str, Task], meanings: _Meanings, recipe: Recipe) -> dict[str, tuple[str, ...]]:
+    """The standard ones, the recipe's, and the sources' names that stand for several classes."""
     regions = {name: members for name, members in REGIONS.items() if set(members) <= set(classes)}
     for name, members in recipe.regions.items():
         if class_named(name) not in meanings or set(members) <= set(meanings):
             regions[name] = tuple(part for member in members for part in meanings.get(member, [member]))
-    regions |= {name: members for name, members in meanings.items() if name not in classes}
-    joint = JointBlock(classes, sources, records, regions, recipe.grouping)
-    return parse_dataset(JointDataset(channels, labels, joint).to_json(), "The recipe's dataset")
+    return regions | {name: members for name, members in meanings.items() if name not in classes}
 
 
 def _contradictions(

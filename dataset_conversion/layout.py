@@ -12,7 +12,7 @@ LABELS = "labels"
 
 
 @dataclass(frozen=True)
-class Found:
+class SourceFile:
     """One file of a case.
 
     Attributes:
@@ -75,7 +75,7 @@ class Layout:
         paints: Whether a case may have labels and no scan.
     """
 
-    find: Callable[[Path], Iterable[Found]]
+    find: Callable[[Path], Iterable[SourceFile]]
     naming: str
     labelling: Labelling | Callable[[Path, Grouping], Labelling]
     healthy: bool = False
@@ -85,3 +85,6 @@ class Layout:
     model_labelled: str | None = None
     generic: bool = False
     paints: bool = False
+
+    def labelling_in(self, folder: Path, grouping: Grouping) -> Labelling:
+        return self.labelling if isinstance(self.labelling, Labelling) else self.labelling(folder, grouping)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found
+from dataset_conversion.layout import LABELS, SourceFile
 from nnunet_joint.brain.names import modality_named
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.io.formats import without_ending
@@ -17,17 +17,17 @@ _COLUMNS = {
     "split": ("split",),
     LABELS: ("labels", "label", "seg", "segmentation"),
 }
-_SPLITS = {"train": False, "training": False, "test": True, "testing": True}
+_IS_TEST = {"train": False, "training": False, "test": True, "testing": True}
 
 
-def read_manifest(path: Path, folder: Path, channels: Collection[str]) -> list[Found]:
+def read_manifest(path: Path, folder: Path, channels: Collection[str]) -> list[SourceFile]:
     """Its paths count from `folder`. Columns that name no image, such as an age, are passed over."""
 
     def column_named(heading: str) -> str:
         names = _COLUMNS | {channel: (as_identifier(channel),) for channel in channels}
         return next((name for name, each in names.items() if as_identifier(heading) in each), modality_named(heading))
 
-    found: list[Found] = []
+    found: list[SourceFile] = []
     faults = []
     for row in read_table(path, column_named, ["subject"]):
         try:
@@ -38,8 +38,9 @@ def read_manifest(path: Path, folder: Path, channels: Collection[str]) -> list[F
     return found
 
 
-def _files(row: Row, folder: Path, channels: Collection[str]) -> Iterator[Found]:
-    subject, visit, split = row.cells.get("subject"), row.cells.get("visit"), row.cells.get("split", "train")
+def _files(row: Row, folder: Path, channels: Collection[str]) -> Iterator[SourceFile]:
+    subject, visit = row.cells.get("subject"), row.cells.get("visit")
+    split = row.cells.get("split", "train")
     parts = {name: cell for name, cell in row.cells.items() if name in (*channels, LABELS)}
     for name, cell in row.cells.items():
         if name not in parts and without_ending(cell):
@@ -49,8 +50,8 @@ def _files(row: Row, folder: Path, channels: Collection[str]) -> Iterator[Found]
             )
     if subject is None or not parts:
         raise InputError(f"{row.where} names no {'image' if subject else 'subject'}. Fill in or remove the row.")
-    if folded(split) not in _SPLITS:
+    if folded(split) not in _IS_TEST:
         raise InputError(f"{row.where} has the split {split!r}. Give train or test.")
     case = f"{subject}_{visit}" if visit else subject
     for part, cell in parts.items():
-        yield Found(case, subject, part, locate(folder, cell), test=_SPLITS[folded(split)])
+        yield SourceFile(case, subject, part, locate(folder, cell), test=_IS_TEST[folded(split)])

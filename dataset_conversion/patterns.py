@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found
+from dataset_conversion.layout import LABELS, SourceFile
 from dataset_conversion.scan_files import image_files
 from nnunet_joint.errors import InputError
 from nnunet_joint.io.formats import without_ending
@@ -12,10 +12,11 @@ from nnunet_joint.io.formats import without_ending
 FIELDS = ("subject", "visit", "site")
 
 
-def compiled(pattern: str) -> re.Pattern[str]:
+def compile_pattern(pattern: str) -> re.Pattern[str]:
     """A pattern fits the end of a path, in any letter case and with any image's ending."""
     text = (without_ending(pattern) or pattern).replace("\\", "/").removeprefix("./").replace("{case}", "{subject}")
-    expression, seen = "", set()
+    expression = ""
+    seen = set()
     for token in re.split(r"(\{[^{}]*\}|\*\*/|\*)", text):
         name = token[1:-1].lower() if token.startswith("{") else None
         if name is None:
@@ -30,25 +31,30 @@ def compiled(pattern: str) -> re.Pattern[str]:
     return re.compile(f"(?:^|/){expression}$", re.IGNORECASE)
 
 
-def by_patterns(parts: Mapping[str, str | Sequence[str]]) -> Callable[[Path], Iterator[Found]]:
+def by_patterns(parts: Mapping[str, str | Sequence[str]]) -> Callable[[Path], Iterator[SourceFile]]:
     """Find each part by any of its patterns, at any depth."""
     expressions = {
-        part: [compiled(pattern) for pattern in ([patterns] if isinstance(patterns, str) else patterns)]
+        part: [compile_pattern(pattern) for pattern in ([patterns] if isinstance(patterns, str) else patterns)]
         for part, patterns in parts.items()
     }
 
-    def find(folder: Path) -> Iterator[Found]:
+    def find(folder: Path) -> Iterator[SourceFile]:
         for path, name in image_files(folder):
-            # 3D Slicer's ending may stand for the word in a pattern, as in p1.seg.nrrd, or follow it.
-            drawn = (
-                [name[:-4], f"{name[:-4]}_seg", f"{name[:-4]}-seg"] if path.name.lower().endswith(".seg.nrrd") else []
-            )
             for part, choices in expressions.items():
-                names = [name, *drawn] if part == LABELS else [name] * (not drawn)
-                if match := next(filter(None, (choice.search(each) for each in names for choice in choices)), None):
-                    subject, visit, site = map(match.groupdict().get, FIELDS)
-                    yield Found(
-                        f"{subject}_{visit}" if visit else str(subject), str(subject), part, path, site=site or ""
-                    )
+                matches = (choice.search(each) for each in _spellings(path, name, part) for choice in choices)
+                if match := next(filter(None, matches), None):
+                    fields = match.groupdict()
+                    subject = fields["subject"]
+                    case = f"{subject}_{fields['visit']}" if "visit" in fields else subject
+                    yield SourceFile(case, subject, part, path, site=fields.get("site", ""))
 
     return find
+
+
+def _spellings(path: Path, name: str, part: str) -> list[str]:
+    """The names under which a file may be this part."""
+    if not path.name.lower().endswith(".seg.nrrd"):
+        return [name]
+    # 3D Slicer's ending marks labels. It may stand for the word in a pattern, as in p1.seg.nrrd, or follow it.
+    stem = name[: -len(".seg")]
+    return [name, stem, f"{stem}_seg", f"{stem}-seg"] if part == LABELS else []

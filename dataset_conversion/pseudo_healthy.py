@@ -29,7 +29,8 @@ class Outcome:
 
 
 def find_patients(raw: RawDataset) -> list[str]:
-    dataset, patients = raw.dataset, raw.originals("lesion")
+    dataset = raw.dataset
+    patients = raw.originals("lesion")
     if not patients or not dataset.labels_of("tissue"):
         raise InputError(
             f"{raw.description} lacks {'tissue classes' if patients else 'patients with lesion labels'}, "
@@ -57,9 +58,11 @@ def export_scans(raw: RawDataset, folder: Path, fill_limit_ml: float) -> Iterato
 def add_scans(raw: RawDataset, labeller: Labeller, fill_limit_ml: float) -> Iterator[Outcome]:
     """Add the patients that have no pseudo-healthy scan yet. The user's labels replace a scan's earlier ones."""
     patients = find_patients(raw)
-    source, pictures = _source(raw, patients), raw.folder / SOURCE / "pictures"
+    source = _describe_source(raw, patients)
+    pictures = raw.folder / SOURCE / "pictures"
     for patient in patients:
-        name, cases = f"{SOURCE}_{patient}", raw.dataset.joint.cases
+        name = f"{SOURCE}_{patient}"
+        cases = raw.dataset.joint.cases
         try:
             if name in cases and not (isinstance(labeller, FileLabeller) and labeller.file_of(name)):
                 yield Outcome(patient, "kept", f"labelled by {cases[name].model_labelled}")
@@ -98,13 +101,12 @@ def _not_made(patient: str, error: Exception) -> Outcome:
     return Outcome(patient, "failed" if isinstance(error, InputError) else "skipped", str(error))
 
 
-def _source(raw: RawDataset, patients: list[str]) -> Source:
+def _describe_source(raw: RawDataset, patients: list[str]) -> Source:
     """A lesion class is absent only if every patient's labels would have shown it."""
     dataset = raw.dataset
     origins = {dataset.source_of(patient) for patient in patients}
-    tissues, lesions = (
-        [name for name, each in dataset.joint.classes.items() if each == task] for task in ("tissue", "lesion")
-    )
+    tissues = [name for name, task in dataset.joint.classes.items() if task == "tissue"]
+    lesions = [name for name, task in dataset.joint.classes.items() if task == "lesion"]
     return Source(
         "tissue",
         tuple(name for name in dataset.channels if any(name in origin.modalities for origin in origins)),

@@ -45,7 +45,8 @@ class RawDataset:
                 f"{raw_root()} holds {len(found)} datasets with the id {dataset_id}. "
                 "Give the id of one that nnUNetJoint_convert wrote."
             )
-        self.folder, self.description = found[0], found[0] / "dataset.json"
+        self.folder = found[0]
+        self.description = self.folder / "dataset.json"
         self._content = read_json(self.description)
         self.dataset = parse_dataset(self._content, str(self.description))
 
@@ -83,9 +84,8 @@ class RawDataset:
 
     def _files(self, name: str) -> tuple[list[Path], Path]:
         if entry := self._content.get("dataset", {}).get(name):
-            return [Path(os.path.expandvars(path)) for path in entry["images"]], Path(
-                os.path.expandvars(entry["label"])
-            )
+            images = [Path(os.path.expandvars(path)) for path in entry["images"]]
+            return images, Path(os.path.expandvars(entry["label"]))
         return case_files(name, len(self.dataset.channels), Path("imagesTr"), Path("labelsTr"))
 
 

@@ -29,8 +29,9 @@ _ONE_SIDED = 0.9
 
 
 @dataclass
-class Findings:
-    """
+class Inspection:
+    """What checking a case has shown.
+
     Attributes:
         digest: Equal for equal scans, however they were saved.
         classes: Those that its labels show.
@@ -44,93 +45,106 @@ class Findings:
     sides: dict[str, int] = field(default_factory=dict)
 
     @contextmanager
-    def noting(self) -> Iterator[None]:
+    def noting_faults(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
             self.faults.append(str(error))
 
 
-def check_case(entry: CaseFiles, channels: Sequence[str]) -> Findings:
+def check_case(entry: CaseFiles, channels: Sequence[str]) -> Inspection:
     """Every fault of its files, short of those that only harmonising shows."""
-    findings = Findings()
-    volumes, origin = _read_parts(entry, channels, findings), entry.origin
+    inspection = Inspection()
+    volumes = _read_parts(entry, channels, inspection)
     images = _by_channel(volumes, channels)
     for channel, image in images.items():
-        if not entry.files[channels[channel]].may_be_blank and image.voxels.min() == image.voxels.max():
-            findings.faults.append(f"{image.path} is blank. Give the scan itself, or remove the file.")
+        if not entry.files[channels[channel]].may_be_blank and _is_blank(image):
+            inspection.faults.append(f"{image.path} is blank. Give the scan itself, or remove the file.")
     labels = None
     if LABELS in volumes:
-        with findings.noting():
-            numbers = {name: number for number, name in enumerate(origin.labelling.classes, 1)}
-            labels = _mapped(volumes[LABELS], origin, numbers | {"ignore": 0})
+        with inspection.noting_faults():
+            numbers = {name: number for number, name in enumerate(entry.origin.labelling.classes, 1)}
+            labels = _map_labels(volumes[LABELS], entry.origin, numbers | {"ignore": 0})
             shown = np.flatnonzero(np.bincount(labels.voxels.T[labels.voxels.T != 0]))
-            findings.classes = {name for name, number in numbers.items() if number in shown}
+            inspection.classes = {name for name, number in numbers.items() if number in shown}
     if labels and entry.case.painted:
-        images = {0: _guide(volumes[LABELS], labels, origin)}
-    if not (images or findings.faults):
-        findings.faults.append(f"{entry.first.path} has no {' or '.join(channels)} beside it. Add one, or exclude it.")
-    if not images or np.ptp(images[lead := lead_of(images)].voxels) == 0 < len(findings.faults):
-        return findings
-    with findings.noting():
-        scan = as_scan({lead: images[lead]} if entry.steps else images)
-        is_whole = not entry.case.painted and "strip" not in entry.steps
-        findings.skull = is_whole and has_skull(scan.images[lead], scan.grid)
-        findings.digest = None if entry.case.painted and origin.role == "lesion" else _digest(scan)
-        if labels and "register" not in entry.steps:
-            aligned = labels_onto(labels, scan.grid)
-            inside = scan.mask[aligned != 0]
-            if inside.size and inside.mean() < 0.5:
-                raise InputError(
-                    f"{labels.path} has {1 - inside.mean():.0%} of its labels outside the brain of "
-                    f"{images[lead].path.name}. Check that both belong to one case and that their headers agree."
-                )
-        if labels and "tissue" in origin.tasks.values():
-            findings.sides = _sides(labels, scan, list(origin.labelling.classes))
-    return findings
+        images = {0: _make_guide(volumes[LABELS], labels, entry.origin)}
+    if not (images or inspection.faults):
+        wanted = " or ".join(channels)
+        inspection.faults.append(f"{entry.first.path} has no {wanted} beside it. Add one, or exclude it.")
+    if not images or (inspection.faults and _is_blank(images[lead_of(images)])):
+        return inspection
+    with inspection.noting_faults():
+        _inspect_scan(entry, images, labels, inspection)
+    return inspection
+
+
+def _inspect_scan(
+    entry: CaseFiles, images: Mapping[int, Volume], labels: Volume | None, inspection: Inspection
+) -> None:
+    origin, lead = entry.origin, lead_of(images)
+    scan = as_scan({lead: images[lead]} if entry.steps else images)
+    stays_whole = not entry.case.painted and "strip" not in entry.steps
+    inspection.skull = stays_whole and has_skull(scan.images[lead], scan.grid)
+    inspection.digest = None if entry.case.painted and origin.role == "lesion" else _digest(scan)
+    if labels and "register" not in entry.steps:
+        inside = scan.mask[labels_onto(labels, scan.grid) != 0]
+        if inside.size and inside.mean() < 0.5:
+            raise InputError(
+                f"{labels.path} has {1 - inside.mean():.0%} of its labels outside the brain of "
+                f"{images[lead].path.name}. Check that both belong to one case and that their headers agree."
+            )
+    if labels and "tissue" in origin.tasks.values():
+        inspection.sides = _find_sides(labels, scan, list(origin.labelling.classes))
 
 
 def read_case(entry: CaseFiles, dataset: JointDataset) -> tuple[Harmonised, np.ndarray]:
     """The scan, and the dataset's labels on its grid."""
-    findings, channels, origin = Findings(), dataset.channels, entry.origin
+    channels, origin = dataset.channels, entry.origin
+    inspection = Inspection()
     with collected_cautions():  # Checking has told them.
-        volumes = _read_parts(entry, channels, findings)
-    raise_all(findings.faults)
-    source, labels = dataset.joint.sources[entry.case.source], None
-    if LABELS in volumes:
-        sets = {name: min(dataset.labels[each] for each in dataset.joint.regions[name]) for name in source.sets}
-        labels = _mapped(volumes[LABELS], origin, {**dataset.labels, **sets})
-    images = (
-        {0: _guide(volumes[LABELS], labels, origin)}
-        if labels and entry.case.painted
-        else _by_channel(volumes, channels)
-    )
-    result = harmonise(images, entry.steps)
-    if labels is None:
+        volumes = _read_parts(entry, channels, inspection)
+    raise_all(inspection.faults)
+    images = _by_channel(volumes, channels)
+    if LABELS not in volumes:
+        result = harmonise(images, entry.steps)
         return result, np.zeros(result.scan.grid.shape, np.uint8)
+    source = dataset.joint.sources[entry.case.source]
+    sets = {name: min(dataset.labels[each] for each in dataset.joint.regions[name]) for name in source.sets}
+    labels = _map_labels(volumes[LABELS], origin, {**dataset.labels, **sets})
+    if entry.case.painted:
+        images = {0: _make_guide(volumes[LABELS], labels, origin)}
+    result = harmonise(images, entry.steps)
     if result.moved:
-        labels = result.moved_like(_drawn_on(labels, images, origin, channels), labels)
+        labels = result.moved_like(_channel_drawn_on(labels, images, origin, channels), labels)
     aligned = labels_onto(labels, result.scan.grid)
     return result, aligned * result.scan.mask if result.stripped else aligned
 
 
-def _guide(given: Volume, labels: Volume, origin: Origin) -> Volume:
+def _is_blank(image: Volume) -> bool:
+    return bool(image.voxels.min() == image.voxels.max())
+
+
+def _make_guide(given: Volume, labels: Volume, origin: Origin) -> Volume:
     if "tissue" not in origin.tasks.values():
         return lesion_guide(labels)
     return tissue_guide(labels if origin.labelling.mask else given, origin.labelling)
 
 
-def _read_parts(entry: CaseFiles, channels: Sequence[str], findings: Findings) -> dict[str, Volume]:
-    read, volumes = cache(read_scan_file), {}
+def _read_parts(entry: CaseFiles, channels: Sequence[str], inspection: Inspection) -> dict[str, Volume]:
+    read = cache(read_scan_file)  # One 4D file may hold several parts.
+    volumes = {}
     for part, file in entry.files.items():
         if part in (*channels, LABELS):
-            with findings.noting():
-                (index, count), series = file.volume or (0, 1), read(file.path, series=file.volume is not None)
+            with inspection.noting_faults():
+                index, count = file.volume or (0, 1)
+                series = read(file.path, series=file.volume is not None)
                 if len(series) != count:
                     raise InputError(f"{file.path} holds {len(series)} volumes, not {count}. Check dataset.json.")
                 volumes[part] = series[index]
-    findings.faults = list(dict.fromkeys(findings.faults))
-    if LABELS in volumes and (scans := [volume for part, volume in volumes.items() if part != LABELS]):
+    inspection.faults = list(dict.fromkeys(inspection.faults))
+    scans = [volume for part, volume in volumes.items() if part != LABELS]
+    if LABELS in volumes and scans:
         volumes[LABELS] = placed(volumes[LABELS], (scan.grid for scan in scans), scans[0].path.name)
     return volumes
 
@@ -139,13 +153,14 @@ def _by_channel(volumes: Mapping[str, Volume], channels: Sequence[str]) -> dict[
     return {index: volumes[name] for index, name in enumerate(channels) if name in volumes}
 
 
-def _mapped(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volume:
+def _map_labels(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volume:
+    """The source's values as the `numbers` of their classes."""
     labelling = origin.labelling
     voxels = (labelling.completed(volume) if labelling.completed else volume).voxels.T
     # Most voxels are 0, and one of them stands for all.
     marked = voxels != 0
-    stored = np.append(voxels[marked], np.zeros(int(not marked.all()), voxels.dtype))
-    labels = _binary(stored) if labelling.mask else as_labels(stored, volume.path)
+    stored = voxels[marked] if marked.all() else np.append(voxels[marked], np.zeros(1, voxels.dtype))
+    labels = _binarise(stored) if labelling.mask else as_labels(stored, volume.path)
     meaning = dict.fromkeys(labelling.background, 0)
     meaning |= {value: numbers[name] for name, values in labelling.classes.items() for value in values}
     doubtful = (values for name, values in labelling.doubtful.items() if name in numbers)
@@ -155,7 +170,7 @@ def _mapped(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volum
     if unknown := [value for value in found if value not in meaning]:
         raise InputError(
             f"{volume.path} holds label {', '.join(map(str, unknown[:5]))}, which {origin.kind} does not have "
-            f"({_as_ranges(sorted(meaning))}). {_fitting_layout(origin, found)}"
+            f"({_as_ranges(sorted(meaning))}). {_suggest_layout(origin, found)}"
         )
     if origin.role == "tissue" and not any(meaning[value] for value in found):
         raise InputError(f"{volume.path} holds no tissue label. Give the case's label map, or move the case out.")
@@ -165,14 +180,14 @@ def _mapped(volume: Volume, origin: Origin, numbers: Mapping[str, int]) -> Volum
     return replace(volume, voxels=mapped.T)
 
 
-def _binary(voxels: np.ndarray) -> np.ndarray:
+def _binarise(voxels: np.ndarray) -> np.ndarray:
     """Whole numbers may count lesions, so all are lesion. Fractions, also of 255, are probabilities."""
     top = voxels.max()
     graded = top == 255 or not np.array_equal(voxels, np.rint(voxels))
     return (voxels >= (top / 2 if graded and top > 1.5 else 0.5)).astype(np.int32)
 
 
-def _drawn_on(labels: Volume, images: Mapping[int, Volume], origin: Origin, channels: Sequence[str]) -> int:
+def _channel_drawn_on(labels: Volume, images: Mapping[int, Volume], origin: Origin, channels: Sequence[str]) -> int:
     """The channel that the source names, or else the first whose grid the labels share."""
     if origin.labels_on in channels:
         return channels.index(origin.labels_on)
@@ -188,11 +203,13 @@ def _digest(scan: Scan) -> str:
     return hashlib.blake2b(np.ascontiguousarray(inside[:, ::2, ::2]) + np.float32(0)).hexdigest()
 
 
-def _sides(labels: Volume, scan: Scan, classes: Sequence[str]) -> dict[str, int]:
+def _find_sides(labels: Volume, scan: Scan, classes: Sequence[str]) -> dict[str, int]:
     sparse = labels.voxels[::2, ::2, ::2]
     middle = scan.grid.positions(scan.mask[::2, ::2, ::2], step=2)[:, 0].mean()
     on_right = labels.grid.positions(sparse != 0, step=2)[:, 0] > middle
-    total, right = (np.bincount(sparse[sparse != 0], weights, len(classes) + 1)[1:] for weights in (None, on_right))
+    values = sparse[sparse != 0]
+    total = np.bincount(values, minlength=len(classes) + 1)[1:]
+    right = np.bincount(values, on_right, minlength=len(classes) + 1)[1:]
     return {
         name: int(part >= _ONE_SIDED * whole) - int(whole - part >= _ONE_SIDED * whole)
         for name, whole, part in zip(classes, total, right, strict=True)
@@ -200,14 +217,15 @@ def _sides(labels: Volume, scan: Scan, classes: Sequence[str]) -> dict[str, int]
     }
 
 
-def _fitting_layout(origin: Origin, found: Sequence[int]) -> str:
+def _suggest_layout(origin: Origin, found: Sequence[int]) -> str:
     """The remedy: another edition of the same study that has these labels."""
-    for name in layout_names() if origin.cohort else ():
-        layout = load_layout(name)
-        if layout.cohort == origin.cohort and isinstance(other := layout.labelling, Labelling):
-            known = set(other.background).union(*other.classes.values())
-            if known.issuperset(found):
-                return f"Is it {name}?"
+    if origin.cohort:
+        for name in layout_names():
+            layout = load_layout(name)
+            if layout.cohort == origin.cohort and isinstance(layout.labelling, Labelling):
+                known = set(layout.labelling.background).union(*layout.labelling.classes.values())
+                if known.issuperset(found):
+                    return f"Is it {name}?"
     return "Correct the file, or give the labels in a recipe."
 
 

@@ -1,6 +1,6 @@
 """Recipes: what to convert, and how. documentation/recipes.md specifies the file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_origin, get_type_hints
@@ -61,32 +61,31 @@ def read_recipe(path: Path) -> Recipe:
             f"{path} is not valid TOML ({error}). Correct it; write a path with \\ in single quotes."
         ) from None
     where = str(path)
-    tidy = without_version(_tidied(Recipe, content, where), FORMAT_VERSION, where)
-    tidy["source"] = [
-        parse_source(each, f"{where}, source {number}") for number, each in enumerate(tidy.get("source", ()), 1)
-    ]
-    recipe = parse(Recipe, tidy | {"source": []}, where)
-    if not tidy["source"]:
+    tidy = without_version(_tidy(Recipe, content, where), FORMAT_VERSION, where)
+    tables = tidy.pop("source", ())
+    sources = [parse_source(table, f"{where}, source {number}") for number, table in enumerate(tables, 1)]
+    recipe = parse(Recipe, tidy, where)
+    if not sources:
         raise InputError(f"{where} has no source. Add a table [[source]] for each folder.")
     return replace(
         recipe,
-        source=tuple(_located(source, path.parent) for source in tidy["source"]),
+        source=tuple(_locate_paths(source, path.parent) for source in sources),
         channels=tuple(dict.fromkeys(map(modality_named, recipe.channels))),
-        classes=_renamed(recipe.classes, class_named, where),
+        classes=_rename_keys(recipe.classes, class_named, where),
         regions={name: tuple(map(class_named, members)) for name, members in recipe.regions.items()},
     )
 
 
 def parse_source(content: object, where: str) -> SourceRecipe:
-    source = parse(SourceRecipe, _tidied(SourceRecipe, content, where), where)
+    source = parse(SourceRecipe, _tidy(SourceRecipe, content, where), where)
     if sum(map(bool, (source.layout, source.files, source.manifest))) != 1:
         raise InputError(f"{where} must say how to find its files. Give one of layout, files and manifest.")
     if not source.path and not source.manifest:
         raise InputError(f"{where} lacks the key 'path'. Add it.")
     return replace(
         source,
-        files=_renamed(source.files, lambda key: LABELS if key.lower() == LABELS else modality_named(key), where),
-        labels=_renamed(source.labels, class_named, where),
+        files=_rename_keys(source.files, lambda key: LABELS if key.lower() == LABELS else modality_named(key), where),
+        labels=_rename_keys(source.labels, class_named, where),
         absent=tuple(map(class_named, source.absent)),
         labels_on=source.labels_on and modality_named(source.labels_on),
     )
@@ -99,47 +98,51 @@ def write_recipe(recipe: Recipe, folder: Path) -> None:
         manifest = source.manifest and f"manifest_{number}.csv"
         if manifest:
             (folder / manifest).write_bytes(Path(str(source.manifest)).read_bytes())
-        sources.append(_stated(replace(source, path=str(Path(source.path).absolute()), manifest=manifest)))
-    content = {"version": FORMAT_VERSION} | _stated(recipe) | {"source": sources}
+        sources.append(_without_defaults(replace(source, path=str(Path(source.path).absolute()), manifest=manifest)))
+    content = {"version": FORMAT_VERSION} | _without_defaults(recipe) | {"source": sources}
     (folder / "recipe.toml").write_text(tomlkit.dumps(content), encoding="utf-8")
 
 
-def _stated(table: Recipe | SourceRecipe) -> dict[str, Any]:
+def _without_defaults(table: Recipe | SourceRecipe) -> dict[str, Any]:
     defaults = asdict(type(table)())
     return {key: value for key, value in asdict(table).items() if value != defaults[key]}
 
 
-def _located(source: SourceRecipe, folder: Path) -> SourceRecipe:
+def _locate_paths(source: SourceRecipe, folder: Path) -> SourceRecipe:
     manifest = locate(folder, source.manifest) if source.manifest else None
     path = manifest.parent if manifest and not source.path else locate(folder, source.path)
     return replace(source, path=str(path), manifest=str(manifest) if manifest else None)
 
 
-def _tidied(kind: type, table: object, where: str) -> Any:
+def _tidy(kind: type, table: object, where: str) -> Any:
     """Allow keys and keywords in any letter case, one item without its list, and a number for a text in a list."""
     if not isinstance(table, Mapping):
         return table
-
-    def listed(value: Any) -> list[Any]:
-        items = value if isinstance(value, list) else [value]
-        return [str(item) if type(item) is int else item for item in items]
-
-    def lowered(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {key: lowered(item) for key, item in value.items()}
-        return list(map(lowered, value)) if isinstance(value, list) else value.lower() if type(value) is str else value
-
-    hints, tidy = get_type_hints(kind), _renamed(table, as_identifier, where)
+    hints = get_type_hints(kind)
+    tidy = _rename_keys(table, as_identifier, where)
     for key, value in tidy.items():
         if get_origin(hints.get(key)) is tuple:
-            value = listed(value)
+            value = _as_list(value)
         elif key in ("files", "labels", "regions") and isinstance(value, Mapping):
-            value = {name: listed(item) for name, item in value.items()}
-        tidy[key] = lowered(value) if key in ("layout", "role", "harmonise", "grouping", "classes") else value
+            value = {name: _as_list(item) for name, item in value.items()}
+        tidy[key] = _lower_case(value) if key in ("layout", "role", "harmonise", "grouping", "classes") else value
     return tidy
 
 
-def _renamed(table: Mapping[str, Any], rename: Any, where: str) -> dict[str, Any]:
+def _as_list(value: Any) -> list[Any]:
+    items = value if isinstance(value, list) else [value]
+    return [str(item) if type(item) is int else item for item in items]
+
+
+def _lower_case(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _lower_case(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_lower_case(item) for item in value]
+    return value.lower() if isinstance(value, str) else value
+
+
+def _rename_keys(table: Mapping[str, Any], rename: Callable[[str], str], where: str) -> dict[str, Any]:
     names = [rename(key) for key in table]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{where} gives {twice[0]} twice, in two spellings. Keep one.")

@@ -49,15 +49,9 @@ def warn_of_unread(folder: Path, taken: Collection[Path], source: str, excluded:
     used = {path.parent for path in taken}
     covered = {*taken, *map(header_of, taken), *(path.parent for path in taken if not _is_image(path))}
     left = dict.fromkeys(_images(listing), "not named as the source's files are") | not_read(listing.files)
-    # Whole cases first.
-    paths = sorted(
-        (
-            path
-            for path in left
-            if path not in covered and not any(folded(each).strip("*") in folded(str(path)) for each in excluded)
-        ),
-        key=lambda path: path.parent in used,
-    )
+    fragments = [folded(pattern).strip("*") for pattern in excluded]
+    paths = [path for path in left if path not in covered and not any(part in folded(str(path)) for part in fragments)]
+    paths.sort(key=lambda path: path.parent in used)  # Whole cases first.
     if paths:
         named = "; ".join(f"{path} ({left[path]})" for path in paths[:_MOST_NAMED])
         more = f"; and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
@@ -73,8 +67,9 @@ def _images(listing: Listing) -> dict[Path, str]:
     images = {path: stem for path in listing.files if (stem := without_ending(path.name))}
     names = {path.with_name(stem) for path, stem in images.items()}
     others: dict[Path, list[Path]] = {}
-    for path in (path for path in listing.files if path not in images):
-        others.setdefault(path.parent, []).append(path)
+    for path in listing.files:
+        if path not in images:
+            others.setdefault(path.parent, []).append(path)
     for folder, files in others.items():
         if folder not in names and any(map(headers.is_dicom, files[:3])):
             images[folder] = re.sub(r"\.zip$", "", folder.name, flags=re.IGNORECASE)

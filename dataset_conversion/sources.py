@@ -1,12 +1,12 @@
 """From one entry of a recipe to its files and to what its labels mean."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
 from dataset_conversion.layouts import layout_names, load_layout
 from dataset_conversion.manifest import read_manifest
 from dataset_conversion.patterns import by_patterns
@@ -39,21 +39,25 @@ class Origin:
     paints: bool
 
 
-def safe(name: str) -> str:
+def safe_name(name: str) -> str:
     """As part of a file's name."""
     return re.sub(r"[^\w-]+", "-", name)
 
 
 def source_name(entry: SourceRecipe) -> str:
+    if entry.name:
+        return safe_name(entry.name)
     folder = Path(entry.path).resolve().name
-    if entry.name or not entry.layout:
-        return safe(entry.name or (Path(entry.manifest).stem if entry.manifest else folder))
-    return safe(f"{entry.layout}_{folder}") if load_layout(entry.layout).generic else entry.layout
+    if entry.layout:
+        return safe_name(f"{entry.layout}_{folder}") if load_layout(entry.layout).generic else entry.layout
+    return safe_name(Path(entry.manifest).stem if entry.manifest else folder)
 
 
-def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[Found]]:
+def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[SourceFile]]:
     """No image is opened."""
-    folder, name, layout = Path(entry.path), source_name(entry), _layout(entry, recipe)
+    name = source_name(entry)
+    layout = _find_layout(entry, recipe)
+    kind = f"the layout {entry.layout}" if entry.layout else f"the source {name}"
     parts = {folded(part): part for part in (*(recipe.channels or MODALITIES), LABELS)}
     for part in filter(None, (*entry.files, entry.labels_on)):
         if folded(part) not in parts:
@@ -61,53 +65,76 @@ def open_source(entry: SourceRecipe, recipe: Recipe) -> tuple[Origin, list[Found
                 f"The source {name} names {part}, which is none of {', '.join(parts.values())}. "
                 "Correct the name, or list all modalities under the recipe's channels."
             )
+
+    def lacking(what: str) -> InputError:
+        return InputError(f"{Path(entry.path)} holds no {what} of {kind} ({layout.naming}). {_suggest_layout(entry)}")
+
+    files = [replace(file, part=parts.get(folded(file.part), file.part)) for file in _list_files(entry, layout)]
+    if not files:
+        raise lacking("files")
+    labelling = _find_labelling(entry, layout, recipe, name)
+    images = [file for file in files if file.part != LABELS]
+    if not labelling.classes:
+        if not images:
+            raise InputError(f"{Path(entry.path)} holds only labels, so it cannot be unlabelled. Remove the role.")
+        files = images
+    elif len(images) == len(files):
+        raise lacking("labels")
+    elif not images and not layout.paints:
+        raise lacking("images")
+    tasks = _find_tasks(labelling.classes, recipe, name)
+    role = _find_role(entry, tasks, name)
+    origin = Origin(
+        name=name,
+        kind=f"the source {name}" if entry.labels else kind,
+        naming=layout.naming,
+        role=role,
+        labelling=labelling,
+        tasks=tasks,
+        healthy=(layout.healthy and role != "lesion") if entry.healthy is None else entry.healthy,
+        absent=(*layout.absent, *entry.absent),
+        harmonise=entry.harmonise,
+        labels_on=parts[folded(entry.labels_on)] if entry.labels_on else layout.labels_on,
+        cohort=entry.cohort or layout.cohort,
+        model_labelled=entry.model_labelled or layout.model_labelled,
+        paints=layout.paints,
+    )
+    return origin, [
+        replace(file, test=True) if entry.test or matches_subject(entry.hold_out, file) else file for file in files
+    ]
+
+
+def _list_files(entry: SourceRecipe, layout: Layout) -> list[SourceFile]:
+    folder = Path(entry.path)
     try:
-        found = [file for file in layout.find(folder) if not _excluded(file, folder, entry.exclude)]
+        return [file for file in layout.find(folder) if not _is_excluded(file, folder, entry.exclude)]
     except OSError as error:
         raise InputError(
             f"{error.filename} cannot be searched ({error.strerror}). Give the dataset's folder."
         ) from None
-    kind = f"the layout {entry.layout}" if entry.layout else f"the source {name}"
-    if not found:
-        raise InputError(f"{folder} holds no files of {kind} ({layout.naming}). {_other_layout(folder, entry)}")
-    found = [replace(file, part=parts.get(folded(file.part), file.part)) for file in found]
-    labelling = _labelling(entry, layout, recipe, name)
-    if not labelling.classes:
-        found = [file for file in found if file.part != LABELS]
-    elif len({file.part == LABELS for file in found}) == 1 and not (layout.paints and found[0].part == LABELS):
-        lacking = "images" if found[0].part == LABELS else "labels"
-        raise InputError(f"{folder} holds no {lacking} of {kind} ({layout.naming}). {_other_layout(folder, entry)}")
-    if not found:
-        raise InputError(f"{folder} holds only labels, so it cannot be unlabelled. Remove the role.")
-    tasks = _tasks(labelling.classes, recipe, name)
-    role = entry.role or ("lesion" if "lesion" in tasks.values() else "tissue" if tasks else "unlabelled")
+
+
+def _find_role(entry: SourceRecipe, tasks: Mapping[str, Task], source: str) -> Role:
+    if entry.role:
+        role = entry.role
+    elif tasks:
+        role = "lesion" if "lesion" in tasks.values() else "tissue"
+    else:
+        role = "unlabelled"
     if role != "unlabelled" and role not in tasks.values():
-        raise InputError(f"The source {name} has the role {role}, but annotates no such class. Remove the role.")
+        raise InputError(f"The source {source} has the role {role}, but annotates no such class. Remove the role.")
     if role == "unlabelled" and (entry.test or entry.hold_out):
-        raise InputError(f"{folder} has no labels to test against. Give it with --source, or just predict it.")
-    origin = Origin(
-        name,
-        f"the source {name}" if entry.labels else kind,
-        layout.naming,
-        role,
-        labelling,
-        tasks,
-        layout.healthy and role != "lesion" if entry.healthy is None else entry.healthy,
-        (*layout.absent, *entry.absent),
-        entry.harmonise,
-        parts[folded(entry.labels_on)] if entry.labels_on else layout.labels_on,
-        entry.cohort or layout.cohort,
-        entry.model_labelled or layout.model_labelled,
-        layout.paints,
-    )
-    return origin, [replace(file, test=file.test or entry.test or holds_out(entry.hold_out, file)) for file in found]
+        raise InputError(
+            f"{Path(entry.path)} has no labels to test against. Give it with --source, or just predict it."
+        )
+    return role
 
 
-def holds_out(patterns: Iterable[str], file: Found) -> bool:
+def matches_subject(patterns: Iterable[str], file: SourceFile) -> bool:
     return any(fnmatchcase(folded(file.subject), folded(pattern)) for pattern in patterns)
 
 
-def _layout(entry: SourceRecipe, recipe: Recipe) -> Layout:
+def _find_layout(entry: SourceRecipe, recipe: Recipe) -> Layout:
     if entry.layout:
         return load_layout(entry.layout)
     channels = recipe.channels or MODALITIES
@@ -117,7 +144,7 @@ def _layout(entry: SourceRecipe, recipe: Recipe) -> Layout:
     return Layout(by_patterns(entry.files), naming, Labelling({}))
 
 
-def _labelling(entry: SourceRecipe, layout: Layout, recipe: Recipe, name: str) -> Labelling:
+def _find_labelling(entry: SourceRecipe, layout: Layout, recipe: Recipe, name: str) -> Labelling:
     if entry.role == "unlabelled":
         return Labelling({})
     if entry.labels:
@@ -127,9 +154,9 @@ def _labelling(entry: SourceRecipe, layout: Layout, recipe: Recipe, name: str) -
             f"The source {name} does not say what its labels mean. "
             'Add a table such as labels = {infarct = 1}, or role = "unlabelled".'
         )
-    known = layout.labelling
-    labelling = known if isinstance(known, Labelling) else known(Path(entry.path), recipe.grouping)
-    if recipe.grouping == "himmetoglu" != labelling.grouping and set(labelling.classes) & set(FREESURFER):
+    labelling = layout.labelling_in(Path(entry.path), recipe.grouping)
+    has_standard_tissue = any(each in FREESURFER for each in labelling.classes)
+    if recipe.grouping == "himmetoglu" and labelling.grouping != "himmetoglu" and has_standard_tissue:
         raise InputError(
             f"The source {name} cannot be regrouped as {recipe.grouping}, and a dataset has one grouping. "
             "Leave the grouping out, or give this source's labels in a recipe."
@@ -141,26 +168,22 @@ def _own_labelling(entry: SourceRecipe, layout: Layout, owner: str) -> Labelling
     """What a layout knows and the recipe does not name is background."""
     if list(entry.labels.values()) == [("mask",)]:
         return Labelling(dict.fromkeys(entry.labels, (1,)), mask=True)
-    values = {name: _values(items, f"{owner}, labels, {name}") for name, items in entry.labels.items()}
+    values = {name: _parse_values(items, f"{owner}, labels, {name}") for name, items in entry.labels.items()}
     owners: dict[int, str] = {}
     for name, each in values.items():
         for value in each:
             if owners.setdefault(value, name) != name:
                 raise InputError(f"{owner} gives the label {value} to both {owners[value]} and {name}. Keep one.")
     background, ignore = set(values.pop("background", ())), set(values.pop("ignore", ()))
-    unnamed, painted_as = {0}, dict[str, Collection[int]]()
     if not values:
         raise InputError(f'{owner} names no class under labels. Add one, or give role = "unlabelled".')
-    if not layout.generic:
-        known = layout.labelling
-        known = known if isinstance(known, Labelling) else known(Path(entry.path), "standard")
-        unnamed = unnamed.union(known.background, *known.classes.values())
-        ignore |= set(known.ignore) - set(owners)
-        painted_as |= known.painted_as
-    return Labelling(values, background | (unnamed - set(owners)), ignore, painted_as=painted_as)
+    known = Labelling({}) if layout.generic else layout.labelling_in(Path(entry.path), "standard")
+    background |= {0}.union(known.background, *known.classes.values()) - set(owners)
+    ignore |= set(known.ignore) - set(owners)
+    return Labelling(values, background, ignore, painted_as=dict(known.painted_as))
 
 
-def _values(items: Iterable[str], where: str) -> tuple[int, ...]:
+def _parse_values(items: Iterable[str], where: str) -> tuple[int, ...]:
     values: list[int] = []
     for item in items:
         match = re.fullmatch(r"\s*(\d{1,5})\s*(?:[-\N{EN DASH}]\s*(\d{1,5})\s*)?", item)
@@ -172,12 +195,15 @@ def _values(items: Iterable[str], where: str) -> tuple[int, ...]:
     return tuple(values)
 
 
-def _tasks(classes: Iterable[str], recipe: Recipe, source: str) -> dict[str, Task]:
+def _find_tasks(classes: Iterable[str], recipe: Recipe, source: str) -> dict[str, Task]:
+    def find_task(name: str) -> Task | None:
+        """A region has the task of its first member that has one."""
+        for each in (name, *recipe.regions.get(name, ())):
+            if task := recipe.classes.get(each) or task_of(each):
+                return task
+        return None
 
-    def task(name: str) -> Task | None:
-        return recipe.classes.get(name) or task_of(name)
-
-    tasks = {name: task(name) or next(filter(None, map(task, recipe.regions.get(name, ()))), None) for name in classes}
+    tasks = {name: find_task(name) for name in classes}
     raise_all(
         f'The source {source} has the class {name}, which may be tissue or lesion. Add {name} = "tissue" or "lesion" '
         "under [classes] in a recipe."
@@ -187,18 +213,18 @@ def _tasks(classes: Iterable[str], recipe: Recipe, source: str) -> dict[str, Tas
     return {name: task for name, task in tasks.items() if task}
 
 
-def _excluded(file: Found, folder: Path, patterns: Iterable[str]) -> bool:
+def _is_excluded(file: SourceFile, folder: Path, patterns: Iterable[str]) -> bool:
     """By its subject, or by any run of folders and name in its path."""
     path = folded((file.path.relative_to(folder) if file.path.is_relative_to(folder) else file.path).as_posix())
-    return holds_out(patterns, file) or any(fnmatchcase(f"/{path}/", f"*/{folded(each)}/*") for each in patterns)
+    return matches_subject(patterns, file) or any(fnmatchcase(f"/{path}/", f"*/{folded(each)}/*") for each in patterns)
 
 
-def _other_layout(folder: Path, entry: SourceRecipe) -> str:
+def _suggest_layout(entry: SourceRecipe) -> str:
     """The remedy: the layouts that find most files in complete cases."""
     scores = {}
     for name in set(layout_names()) - {entry.layout}:
         try:
-            parts = [file.part for file in load_layout(name).find(folder)]
+            parts = [file.part for file in load_layout(name).find(Path(entry.path))]
         except (InputError, OSError):
             continue
         if set(parts) - {LABELS} and (LABELS in parts or name == "unlabelled"):

@@ -49,9 +49,8 @@ class Staging:
 def stamp_of(entry: CaseFiles, dataset: JointDataset) -> str:
     """Changes with everything that a converted case depends on."""
     states = [(part, file.path.resolve(), file.volume, stamps_of(file.path)) for part, file in entry.files.items()]
-    return hashlib.sha256(
-        repr((states, entry.case, entry.origin, dataset.channels, dataset.labels, dataset.joint.regions)).encode()
-    ).hexdigest()
+    inputs = (states, entry.case, entry.origin, dataset.channels, dataset.labels, dataset.joint.regions)
+    return hashlib.sha256(repr(inputs).encode()).hexdigest()
 
 
 @contextmanager

@@ -24,7 +24,8 @@ from nnunet_joint.io.formats import ENDINGS, read_labels
 NUMBERINGS = ("freesurfer", "dataset")
 
 # Labels that were made on the scan stay inside its brain, and cover all of it but the fluid.
-_MOST_OUTSIDE, _LEAST_COVERED = 0.03, 0.5
+_MOST_OUTSIDE = 0.03
+_LEAST_COVERED = 0.5
 
 
 class AtlasLabeller:
@@ -33,8 +34,10 @@ class AtlasLabeller:
     description = "multi-atlas registration"
 
     def __init__(self, raw: RawDataset, count: int) -> None:
-        self.raw, self.tissues = raw, raw.dataset.labels_of("tissue")
-        dataset, names = raw.dataset, {raw.dataset.class_names[label - 1] for label in self.tissues}
+        dataset = raw.dataset
+        self.raw = raw
+        self.tissues = dataset.labels_of("tissue")
+        names = {dataset.class_names[label - 1] for label in self.tissues}
         sources = {case: dataset.source_of(case) for case in raw.originals("tissue")}
         controls = [
             case
@@ -66,17 +69,21 @@ class StarterLabeller:
     description = "the starter model"
 
     def __init__(self, raw: RawDataset) -> None:
-        dataset, model = raw.dataset, ModelFolder.at(starter.MODEL, None, "checkpoint_final.pth")
+        dataset = raw.dataset
+        model = ModelFolder.at(starter.MODEL, None, "checkpoint_final.pth")
         grouping = dataset.joint.grouping if dataset.joint.grouping == "himmetoglu" else None
         self.classes = regrouped(model.dataset, grouping, "The starter model")
-        own, nesting = self.classes.dataset, nesting_of(dataset.joint.grouping, dataset.joint.regions)
-        self.channels, self.table = dataset.channels, [0] * (len(own.joint.classes) + 1)
+        self.channels = dataset.channels
+        own = self.classes.dataset
+        nesting = nesting_of(dataset.joint.grouping, dataset.joint.regions)
         tissues = [name for name in dataset.class_names if dataset.joint.classes[name] == "tissue"]
         wholes = {name: nesting.within([name.removeprefix("other_")], own.class_names) for name in tissues}
         if foreign := [name for name in tissues if not wholes[name]] or ({dataset.channels[0]} - {*own.channels}):
             raise InputError(
                 f"{raw.description} has {min(foreign)}, which the starter model lacks. Leave --starter out."
             )
+        # The dataset's label for each of the model's. A part is written after its whole, and so replaces it.
+        self.table = [0] * (len(own.joint.classes) + 1)
         for name in sorted(tissues, key=lambda name: -len(wholes[name])):
             for member in wholes[name]:
                 self.table[own.labels[member]] = dataset.labels[name]
@@ -100,7 +107,9 @@ class FileLabeller:
             raise InputError(f"--labels has no numbering {numbering!r}. {suggestion(numbering, NUMBERINGS)}")
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Give --labels the folder of the label maps.")
-        self.numbering, self.folder, self.labels = numbering, folder, raw.dataset.labels
+        self.numbering = numbering
+        self.folder = folder
+        self.labels = raw.dataset.labels
         self.description = f"the user's program, in the numbering {numbering}"
         tissues = [name for name, task in raw.dataset.joint.classes.items() if task == "tissue"]
         known: Mapping[str, tuple[int, ...]] = (

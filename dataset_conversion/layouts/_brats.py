@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
 from dataset_conversion.patterns import by_patterns
 
 _UNTIL_2021: dict[str, str | Sequence[str]] = {
@@ -34,7 +34,7 @@ def from_2023(**further: tuple[int]) -> Layout:
 
 
 def _layout(patterns: Mapping[str, str | Sequence[str]], naming: str, classes: Mapping[str, tuple[int]]) -> Layout:
-    def find(folder: Path) -> Iterator[Found]:
+    def find(folder: Path) -> Iterator[SourceFile]:
         return (replace(file, subject=_EDITION_AND_VISIT.sub("", file.case)) for file in by_patterns(patterns)(folder))
 
     # Where no cavity is labelled, the scans are from before surgery.

@@ -13,7 +13,7 @@ from nnunet_joint.support.folders import visible_files
 _BACKGROUND = ("background", "unknown", "csf", "cerebrospinal_fluid", "bone", "soft_tissue", "non_brain")
 
 
-def description(folder: Path) -> tuple[Path, Mapping[str, Any]] | None:
+def read_description(folder: Path) -> tuple[Path, Mapping[str, Any]] | None:
     """The one dataset.json in or below a folder."""
     found = [path for path in visible_files(folder) if path.name.lower() == "dataset.json"]
     if len(found) > 1:
@@ -22,14 +22,14 @@ def description(folder: Path) -> tuple[Path, Mapping[str, Any]] | None:
     return (found[0], content) if isinstance(content, Mapping) else None
 
 
-def numbered(content: Mapping[str, Any], key: str, path: Path) -> dict[int, str]:
+def names_by_number(content: Mapping[str, Any], key: str, path: Path) -> dict[int, str]:
     table = content.get(key)
     if not isinstance(table, Mapping) or not table or not all(number.isdecimal() for number in table):
         raise InputError(f'{path} has no {key} by number, such as {{"0": ...}}. Correct it, or check the layout.')
     return {int(number): str(name) for number, name in table.items()}
 
 
-def by_name(names: Iterable[tuple[int, str]]) -> Labelling:
+def labelling_by_names(names: Iterable[tuple[int, str]]) -> Labelling:
     """From each value's name. Fluid around the brain and all that is not brain are background."""
     classes: dict[str, tuple[int, ...]] = {}
     for value, given in names:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
 from dataset_conversion.layouts import freesurfer
-from dataset_conversion.layouts._described import by_name
+from dataset_conversion.layouts._described import labelling_by_names
 from dataset_conversion.scan_files import image_files
 from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.errors import InputError
@@ -17,9 +17,10 @@ from nnunet_joint.support.tables import read_table
 _OWN_SPACES = ("t1w", "orig", "individual", "anat", "scanner")
 
 
-def _kind(name: BidsName) -> str | None:
-    """Of labels: a lesion's mask, FreeSurfer's aseg as fMRIPrep saves it, or a segmentation with a table."""
-    label, described = (name.entities.get(key, "").lower() for key in ("label", "desc"))
+def _kind_of_labels(name: BidsName) -> str | None:
+    """A lesion's mask, FreeSurfer's aseg as fMRIPrep saves it, or a segmentation with a table."""
+    label = name.entities.get("label", "").lower()
+    described = name.entities.get("desc", "").lower()
     if name.suffix in ("mask", "roi") and (label == "l" or "lesion" in label + described):
         return "lesion masks"
     if name.suffix == "dseg" and described != "aparcaseg":
@@ -32,33 +33,37 @@ def _space(name: BidsName) -> str:
     return "" if space in _OWN_SPACES else space
 
 
-def _files(folder: Path) -> tuple[list[tuple[Path, BidsName]], list[tuple[Path, BidsName]]]:
+def _find_files(folder: Path) -> tuple[dict[Path, BidsName], dict[Path, BidsName]]:
     """The raw images, or without any the derived ones; and the labels in their space."""
-    named = [
-        (path, name, {part.lower() for part in path.relative_to(folder).parts})
-        for path, text in image_files(folder)
-        if (name := BidsName.of(re.sub(r"(_mask|_dseg|_roi)\.seg$", r"\1", text.rpartition("/")[2])))
-    ]
-    named = [each for each in named if not each[2] & {"sourcedata", "func", "dwi", "fmap"}]
-    images = [(path, name) for path, name, folders in named if name.modality and "derivatives" not in folders]
-    images = images or [(path, name) for path, name, _ in named if name.modality]
-    images = [(path, name) for path, name in images if not _space(name)] or images
-    spaces = {_space(name) for _, name in images}
-    labels = [(path, name) for path, name, _ in named if _kind(name) and _space(name) in spaces]
+
+    def lies_in(path: Path, *names: str) -> bool:
+        return any(part.lower() in names for part in path.relative_to(folder).parts)
+
+    files = {}
+    for path, text in image_files(folder):
+        name = BidsName.of(re.sub(r"(_mask|_dseg|_roi)\.seg$", r"\1", text.rpartition("/")[2]))
+        if name and not lies_in(path, "sourcedata", "func", "dwi", "fmap"):
+            files[path] = name
+    images = {path: name for path, name in files.items() if name.modality}
+    images = {path: name for path, name in images.items() if not lies_in(path, "derivatives")} or images
+    images = {path: name for path, name in images.items() if not _space(name)} or images
+    spaces = {_space(name) for name in images.values()}
+    labels = {path: name for path, name in files.items() if _kind_of_labels(name) and _space(name) in spaces}
     # Beside its aseg, fMRIPrep saves three tissues.
-    beside_aseg = {path.parent for path, name in labels if _kind(name) == "aseg"}
-    return images, [(path, name) for path, name in labels if _kind(name) == "aseg" or path.parent not in beside_aseg]
+    asegs = {path for path, name in labels.items() if _kind_of_labels(name) == "aseg"}
+    with_aseg = {path.parent for path in asegs}
+    return images, {path: name for path, name in labels.items() if path in asegs or path.parent not in with_aseg}
 
 
-def find(folder: Path) -> Iterator[Found]:
-    images, labels = _files(folder)
-    for path, name in (*images, *labels):
-        yield Found(name.case, name.subject, name.modality or LABELS, path)
+def find(folder: Path) -> Iterator[SourceFile]:
+    images, labels = _find_files(folder)
+    for path, name in (images | labels).items():
+        yield SourceFile(name.case, name.subject, name.modality or LABELS, path)
 
 
 def labelling(folder: Path, grouping: Grouping) -> Labelling:
-    labels = _files(folder)[1]
-    kinds = {_kind(name): path for path, name in labels}
+    _, labels = _find_files(folder)
+    kinds = {_kind_of_labels(name): path for path, name in labels.items()}
     if len(kinds) > 1:
         raise InputError(
             f"{folder} holds {' and '.join(f'{kind} ({path.name})' for kind, path in kinds.items())}. "
@@ -68,7 +73,7 @@ def labelling(folder: Path, grouping: Grouping) -> Labelling:
         return freesurfer.labelling(folder, grouping)
     if "segmentations" not in kinds:
         return Labelling({"lesion": (1,)}, mask=True)
-    above = {parent for path, _ in labels for parent in path.parents}
+    above = {parent for path in labels for parent in path.parents}
     tables = [path for path in visible_files(folder) if path.name.lower().endswith("dseg.tsv") and path.parent in above]
     rows = [row for path in tables for row in read_table(path, str.lower, ["index", "name"])]
     names: dict[int, str] = {}
@@ -80,7 +85,7 @@ def labelling(folder: Path, grouping: Grouping) -> Labelling:
         raise InputError(
             f"{kinds['segmentations']} has no dseg.tsv that names its labels. Add one, or give the labels in a recipe."
         )
-    return by_name(names.items())
+    return labelling_by_names(names.items())
 
 
 LAYOUT = Layout(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
 from dataset_conversion.layouts import freesurfer
 from dataset_conversion.scan_files import image_files, read_scan_file
 from nnunet_joint.brain.classes import OUTER_FLUID
@@ -20,13 +20,13 @@ _ALIKE = {31: (136, 137), 63: (163, 164), 2: (25,), 41: (57,)}
 _HEAD = (*range(256, 260), *range(500, 531))
 
 
-def find(folder: Path) -> Iterator[Found]:
+def find(folder: Path) -> Iterator[SourceFile]:
     """A subject is named by its path, without the parts that all paths have in common."""
     files = {path: name.split("/") for path, name in image_files(folder)}
     common = set.intersection(*map(set, files.values())) if len(files) > 1 else set()
     for path, parts in files.items():
         name = "_".join(part for part in parts if part not in common) if common else ""
-        yield Found(name or parts[-1], name or parts[-1], LABELS, path)
+        yield SourceFile(name or parts[-1], name or parts[-1], LABELS, path)
 
 
 def labelling(folder: Path, grouping: Grouping) -> Labelling:
@@ -34,10 +34,10 @@ def labelling(folder: Path, grouping: Grouping) -> Labelling:
         return {name: (*own, *(v for value in own for v in _ALIKE.get(value, ()))) for name, own in classes.items()}
 
     known = freesurfer.labelling(folder, grouping)
-    classes, background = widened(known.classes), (*known.background, *_HEAD)
+    classes = widened(known.classes)
     if grouping == "structures" and _shows_heads(folder):
         classes[OUTER_FLUID] = (24,)
-    return replace(known, classes=classes, background=background, painted_as=widened(known.painted_as))
+    return replace(known, classes=classes, background=(*known.background, *_HEAD), painted_as=widened(known.painted_as))
 
 
 def _shows_heads(folder: Path) -> bool:

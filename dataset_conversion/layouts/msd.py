@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
-from dataset_conversion.layouts._described import by_name, description, numbered
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
+from dataset_conversion.layouts._described import labelling_by_names, names_by_number, read_description
 from dataset_conversion.patterns import by_patterns
 from nnunet_joint.brain.names import modality_named
 from nnunet_joint.dataset.description import Grouping
@@ -17,16 +17,17 @@ _TASK_1 = {
 }
 
 
-def _numbered(folder: Path, key: str) -> dict[int, str]:
-    path, content = description(folder) or (folder, _TASK_1)
-    return numbered(content, key, path)
+def _read_names(folder: Path, key: str) -> dict[int, str]:
+    path, content = read_description(folder) or (folder, _TASK_1)
+    return names_by_number(content, key, path)
 
 
-def find(folder: Path) -> Iterator[Found]:
+def find(folder: Path) -> Iterator[SourceFile]:
     files = list(by_patterns({"images": "imagesTr/{subject}", LABELS: "labelsTr/{subject}"})(folder))
-    if not {file.case for file in files if file.part == LABELS} & {file.case for file in files if file.part != LABELS}:
+    labelled = {file.case for file in files if file.part == LABELS}
+    if not any(file.case in labelled for file in files if file.part != LABELS):
         return
-    modalities = [name for _, name in sorted(_numbered(folder, "modality").items())]
+    modalities = [name for _, name in sorted(_read_names(folder, "modality").items())]
     for file in files:
         if file.part == LABELS:
             yield file
@@ -36,7 +37,7 @@ def find(folder: Path) -> Iterator[Found]:
 
 
 def labelling(folder: Path, grouping: Grouping) -> Labelling:
-    return by_name(_numbered(folder, "labels").items())
+    return labelling_by_names(_read_names(folder, "labels").items())
 
 
 LAYOUT = Layout(find, "imagesTr/CASE.nii.gz with labelsTr/CASE.nii.gz", labelling)

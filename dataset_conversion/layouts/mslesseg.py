@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
 from dataset_conversion.scan_files import image_files
 from nnunet_joint.brain.classes import TUMOUR
 
@@ -13,10 +13,10 @@ _PARTS = {"T1": "T1", "T2": "T2", "FLAIR": "FLAIR", "MASK": LABELS}
 _FILE = re.compile(r"/(?P<case>(?P<subject>P\d+)(_T\d+)?)_(?P<part>T1|T2|FLAIR|MASK)$")
 
 
-def find(folder: Path) -> Iterator[Found]:
+def find(folder: Path) -> Iterator[SourceFile]:
     for path, name in image_files(folder):
         if match := _FILE.search(name.upper()):
-            yield Found(match["case"], match["subject"], _PARTS[match["part"]], path)
+            yield SourceFile(match["case"], match["subject"], _PARTS[match["part"]], path)
 
 
 LAYOUT = Layout(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
 from dataset_conversion.scan_files import image_files
 from nnunet_joint.brain.classes import TUMOUR
 
@@ -22,12 +22,12 @@ _CASES = (
 )
 
 
-def find(folder: Path) -> Iterator[Found]:
+def find(folder: Path) -> Iterator[SourceFile]:
     for path, name in image_files(folder):
         match = next(filter(None, (pattern.search(name.lower()) for pattern in _CASES)), None)
         if match and match["file"] in _PARTS:
             case = "_".join(filter(None, match.group("set", "name")))
-            yield Found(case, case, _PARTS[match["file"]], path, site=f"centre{match['centre']}")
+            yield SourceFile(case, case, _PARTS[match["file"]], path, site=f"centre{match['centre']}")
 
 
 LAYOUT = Layout(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dataset_conversion.layout import LABELS, Found, Labelling, Layout
+from dataset_conversion.layout import LABELS, Labelling, Layout, SourceFile
 from dataset_conversion.layouts import bids
 from dataset_conversion.scan_files import image_files
 from nnunet_joint.brain.classes import MODALITIES
@@ -14,7 +14,7 @@ from nnunet_joint.brain.names import modality_named
 _SEPARATOR = re.compile(r"[-_ /]")
 
 
-def find(folder: Path) -> Iterator[Found]:
+def find(folder: Path) -> Iterator[SourceFile]:
     if in_bids := [file for file in bids.find(folder) if file.part != LABELS]:
         yield from in_bids
         return
@@ -23,7 +23,7 @@ def find(folder: Path) -> Iterator[Found]:
         for gap in _SEPARATOR.finditer(tail, max(tail.find("/"), 0)):
             if (modality := modality_named(tail[gap.end() :])) in MODALITIES:
                 case = tail[: gap.start()].rpartition("/")[2]
-                yield Found(case, case, modality, path)
+                yield SourceFile(case, case, modality, path)
                 break
 
 

@@ -62,8 +62,12 @@ def _recipe(arguments: argparse.Namespace) -> "Recipe":
             added = getattr(parse_source({"manifest": "-", key: items}, flag), key)
             for index in chosen:
                 entries[index] = replace(entries[index], **{key: getattr(entries[index], key) + added})
-    name, grouping = arguments.name or recipe.name, arguments.grouping or recipe.grouping
-    return replace(recipe, source=tuple(entries), name=name, grouping=grouping)
+    return replace(
+        recipe,
+        source=tuple(entries),
+        name=arguments.name or recipe.name,
+        grouping=arguments.grouping or recipe.grouping,
+    )
 
 
 def _print_plan(plan: "Plan") -> None:
@@ -103,7 +107,8 @@ def main() -> None:
     if target is None:
         return
     done = write(plan, target, arguments.np)
-    for (source, step), cases in Counter((plan.cases[c].case.source, step) for c in done for step in done[c]).items():
+    steps = Counter((plan.cases[name].case.source, step) for name in done for step in done[name])
+    for (source, step), cases in steps.items():
         print(f"{source}: {step} in {cases} cases")
     print(f"Wrote {target}. Look through its contact_sheet.")
     print(f"Next: nnUNetv2_plan_and_preprocess -d {arguments.d} -c 3d_fullres --verify_dataset_integrity")

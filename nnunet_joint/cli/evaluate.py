@@ -3,15 +3,28 @@
 import argparse
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import astuple, fields
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from nnunet_joint.cli.console import command, count, printable, table
 from nnunet_joint.errors import InputError
-from nnunet_joint.support.files import write_json
+from nnunet_joint.support.files import write_json, writing
 
+if TYPE_CHECKING:
+    from nnunet_joint.evaluation.scores import MeanScore
+
+_SCORE_HEADINGS = (
+    "cases",
+    "Dice",
+    "HD95 mm",
+    "ASD mm",
+    "lesion F1",
+    "predicted ml",
+    "reference ml",
+    "error ml",
+    "unmatched",
+)
 _REFERENCES = "labelsTs or labelsTr of a joint dataset"
 _DATASET = "describes the references (default: beside their folder)"
 
@@ -63,30 +76,28 @@ def _score(arguments: argparse.Namespace) -> None:
 
     scores = score_folder(arguments.i, arguments.r, _dataset_json(arguments))
     means = mean_scores(scores)
-    headings = [
-        "cases",
-        "Dice",
-        "HD95 mm",
-        "ASD mm",
-        "lesion F1",
-        "predicted ml",
-        "reference ml",
-        "error ml",
-        "unmatched",
-    ]
     for source in dict.fromkeys(row.source for row in means):
-        rows = [[source, *headings]]
-        for row in means:
-            if row.source == source:
-                overlap = (100 * row.dice, row.hd95_mm, row.asd_mm, 100 * row.lesion_f1)
-                cells = map(_number, (*overlap, row.predicted_ml, row.reference_ml, row.volume_error_ml))
-                name = row.name if row.annotated else f"{row.name} (absent)"
-                rows.append([f"  {name}", str(row.cases), *cells, str(row.unmatched)])
-        print(table(rows), end="\n\n")
-    with _writing(output):
+        rows = [_score_cells(row) for row in means if row.source == source]
+        print(table([[source, *_SCORE_HEADINGS], *rows]), end="\n\n")
+    with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         write_json(output, scores_to_json(scores))
     print(f"Wrote {output}")
+
+
+def _score_cells(row: "MeanScore") -> list[str]:
+    return [
+        f"  {row.name}" if row.annotated else f"  {row.name} (absent)",
+        str(row.cases),
+        _number(100 * row.dice),
+        _number(row.hd95_mm),
+        _number(row.asd_mm),
+        _number(100 * row.lesion_f1),
+        _number(row.predicted_ml),
+        _number(row.reference_ml),
+        _number(row.volume_error_ml),
+        str(row.unmatched),
+    ]
 
 
 def _compare(arguments: argparse.Namespace) -> None:
@@ -106,11 +117,12 @@ def _compare(arguments: argparse.Namespace) -> None:
     scores = {name: [score for score in each if score.case in shared] for name, each in scores.items()}
     tests = paired_tests(scores)
     rows = [["Dice", "models", "pairs", "median difference", "Holm's p"]]
-    for test in (test for test in tests if test.metric == "dice"):
-        numbers = str(test.pairs), f"{100 * test.median_difference:+.1f}", f"{test.p_holm:.2g}"
-        rows.append([f"{test.source} {test.name}", printable(f"{test.model} - {test.other}"), *numbers])
+    for test in tests:
+        if test.metric == "dice":
+            numbers = str(test.pairs), f"{100 * test.median_difference:+.1f}", f"{test.p_holm:.2g}"
+            rows.append([f"{test.source} {test.name}", printable(f"{test.model} - {test.other}"), *numbers])
     print(table(rows), end="\n\n")
-    with _writing(arguments.o):
+    with writing(arguments.o):
         write_comparison(arguments.o, scores, tests)
     print(f"Wrote scores.csv, tests.csv and comparison.html in {arguments.o}")
 
@@ -121,8 +133,9 @@ def _rate(arguments: argparse.Namespace) -> None:
     from nnunet_joint.reports.rating_page import datasets_of, write_study
 
     models = model_names(arguments.i)
-    scans = take_in(arguments.scans, arguments.assign, next(iter(datasets_of(models).values())).channels).cases
-    with _writing(arguments.o):
+    first_dataset = next(iter(datasets_of(models).values()))
+    scans = take_in(arguments.scans, arguments.assign, first_dataset.channels).cases
+    with writing(arguments.o):
         items = write_study(arguments.o, models, scans, arguments.cases)
     print(f"Wrote {arguments.o / 'rating.html'}, with {items} label maps. Give it to the raters, and keep key.json.")
 
@@ -137,11 +150,12 @@ def _tally(arguments: argparse.Namespace) -> None:
 
     tallies = tally(arguments.k, arguments.ratings)
     rows = [["model", "scored", "tumour", "mean score", "inaccurate %", "mostly %", "highly %"]]
-    for row in (row for row in tallies if not row.rater and not row.landmark):
+    totals = [row for row in tallies if not row.rater and not row.landmark]
+    for row in totals:
         shares = (_number(100 * share) for share in (row.inaccurate, row.mostly_accurate, row.highly_accurate))
         rows.append([printable(row.model), str(row.scored), str(row.tumour), _number(row.mean_score, 2), *shares])
     print(table(rows), end="\n\n")
-    with _writing(output):
+    with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         write_table(output, [each.name for each in fields(Tally)], map(astuple, tallies))
     print(f"Wrote {output}, by rater and landmark too")
@@ -153,11 +167,3 @@ def _dataset_json(arguments: argparse.Namespace) -> Path:
 
 def _number(value: float, digits: int = 1) -> str:
     return "-" if math.isnan(value) else f"{value:.{digits}f}"
-
-
-@contextmanager
-def _writing(output: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{output} cannot be written ({error.strerror}). Choose another place with -o.") from None

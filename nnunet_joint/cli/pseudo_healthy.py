@@ -6,10 +6,10 @@ from pathlib import Path
 
 from nnunet_joint.cli.console import command, count
 from nnunet_joint.errors import InputError, raise_all
+from nnunet_joint.support.files import writing
 
 
-@command
-def main() -> None:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description="Take the lesions out of a dataset's patients, label their tissue, and add them as controls. "
         "Run it before planning. A second run goes on where the first one stopped."
@@ -34,6 +34,12 @@ def main() -> None:
         metavar=("NUMBERING", "DIR"),
         help="your label maps of the exported scans, numbered as in 'freesurfer' or in the 'dataset'",
     )
+    return parser
+
+
+@command
+def main() -> None:
+    parser = _parser()
     arguments = parser.parse_args()
     if not arguments.fill_limit >= 0:
         parser.error("give --fill-limit 0 or more")
@@ -47,20 +53,18 @@ def main() -> None:
     if arguments.export:
         work = export_scans(raw, arguments.export, arguments.fill_limit)
     elif arguments.labels:
-        work = add_scans(raw, FileLabeller(raw, arguments.labels[0], Path(arguments.labels[1])), arguments.fill_limit)
+        numbering, folder = arguments.labels
+        work = add_scans(raw, FileLabeller(raw, numbering, Path(folder)), arguments.fill_limit)
     else:
         labeller = StarterLabeller(raw) if arguments.starter else AtlasLabeller(raw, arguments.atlases)
         work = add_scans(raw, labeller, arguments.fill_limit)
     outcomes = []
-    try:
+    with writing(arguments.export or raw.folder, "Check it and its disk, then rerun."):
         for number, outcome in enumerate(work, 1):
             print(f"[{number}/{total}] {outcome.patient} {outcome.kind}: {outcome.detail}", flush=True)
             outcomes.append(outcome)
-    except OSError as error:
-        folder = arguments.export or raw.folder
-        raise InputError(f"{folder} cannot be written ({error.strerror}). Check it and its disk, then rerun.") from None
     counts = Counter(outcome.kind for outcome in outcomes)
-    print(", ".join(f"{count} {kind}" for kind, count in sorted(counts.items())))
+    print(", ".join(f"{counts[kind]} {kind}" for kind in sorted(counts)))
     raise_all(outcome.detail for outcome in outcomes if outcome.kind == "failed")
     if counts["skipped"] == total:
         raise InputError(f"{raw.folder} gave no pseudo-healthy scan. The lines above say why for each patient.")
