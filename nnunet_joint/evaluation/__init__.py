@@ -1,1 +1,1 @@
-"""Scores against partial references, and pictures of results."""
+"""Scores against partial references, and comparisons of models."""

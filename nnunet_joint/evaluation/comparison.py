@@ -1,4 +1,4 @@
-"""Several models on the same cases: paired tests and box plots."""
+"""Several models on the same cases, compared by paired tests."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -22,10 +22,12 @@ class Piece:
 
 def kinds_of(dataset: JointDataset) -> dict[str, list[str]]:
     """The classes of each kind of lesion."""
-    left, kinds = [name for name in dataset.class_names if dataset.joint.classes[name] == "lesion"], {}
+    left = [name for name in dataset.class_names if dataset.joint.classes[name] == "lesion"]
+    kinds = {}
     for region, members in sorted(dataset.joint.regions.items(), key=lambda pair: -len(pair[1])):
         if members and set(members) <= set(left):
-            kinds[region], left = list(members), [name for name in left if name not in members]
+            kinds[region] = list(members)
+            left = [name for name in left if name not in members]
     return kinds | {name: [name] for name in left}
 
 

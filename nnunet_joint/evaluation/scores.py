@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nnunet_joint.dataset.description import JointDataset, read_dataset
+from nnunet_joint.dataset.description import JointDataset, Source, read_dataset
 from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError, raise_all
 from nnunet_joint.evaluation.metrics import dice, lesion_f1, mean, surface_distances
@@ -72,7 +72,8 @@ def score_folder(predictions: Path, references: Path, dataset_json: Path) -> lis
             warnings.warn(f"{folder} lacks {len(missing)} case(s), such as {min(missing)}: not scored.", stacklevel=2)
     # nnUNetv2_predict leaves the model's dataset.json beside its results, and that may number the classes otherwise.
     model = read_dataset(predictions / "dataset.json") if (predictions / "dataset.json").exists() else dataset
-    scores, faults = [], []
+    scores = []
+    faults = []
     for case in shared:
         try:
             scores += _score_case(case, predicted[case], true[case], model, dataset)
@@ -86,21 +87,25 @@ def mean_scores(scores: Sequence[Score]) -> list[MeanScore]:
     groups: dict[tuple[str, str, bool], list[Score]] = {}
     for score in scores:
         groups.setdefault((score.source, score.name, score.annotated), []).append(score)
-    return [
-        MeanScore(
-            source,
-            name,
-            annotated,
-            cases=len(group),
-            unmatched=sum((score.predicted_ml > 0) != (score.reference_ml > 0) for score in group),
-            **{
-                each.name: mean(getattr(score, each.name) for score in group)
-                for each in fields(Score)
-                if each.type is float
-            },
-        )
-        for (source, name, annotated), group in groups.items()
-    ]
+    return [_average(group) for group in groups.values()]
+
+
+def _average(scores: Sequence[Score]) -> MeanScore:
+    """Of one class in one source."""
+    return MeanScore(
+        source=scores[0].source,
+        name=scores[0].name,
+        annotated=scores[0].annotated,
+        cases=len(scores),
+        unmatched=sum((score.predicted_ml > 0) != (score.reference_ml > 0) for score in scores),
+        dice=mean(score.dice for score in scores),
+        hd95_mm=mean(score.hd95_mm for score in scores),
+        predicted_ml=mean(score.predicted_ml for score in scores),
+        reference_ml=mean(score.reference_ml for score in scores),
+        asd_mm=mean(score.asd_mm for score in scores),
+        lesion_f1=mean(score.lesion_f1 for score in scores),
+        volume_error_ml=mean(score.volume_error_ml for score in scores),
+    )
 
 
 def scores_to_json(scores: Sequence[Score]) -> dict[str, Any]:
@@ -122,25 +127,31 @@ def label_maps(folder: Path) -> dict[str, Path]:
     return maps
 
 
+def _allowed_labels(dataset: JointDataset, source: Source) -> list[int]:
+    shown_as = dataset.shown_as(source.sets)
+    allowed = [0, *{shown_as[dataset.labels[name]] for name in source.annotates}]
+    return [*allowed, dataset.ignore_label] if dataset.ignore_label else allowed
+
+
+def _check_labels(path: Path, labels: np.ndarray, allowed: Collection[int]) -> None:
+    if unknown := set(np.unique(labels).tolist()) - set(allowed):
+        raise InputError(
+            f"{path} holds label {min(unknown)}, where dataset.json allows {sorted(allowed)}. "
+            "Give maps in the joint dataset's numbering."
+        )
+
+
 def _score_case(
     case: str, prediction_file: Path, reference_file: Path, model: JointDataset, dataset: JointDataset
 ) -> list[Score]:
     source = dataset.source_of(case)
     reference, grid = read_labels(reference_file)
     prediction = read_labels_onto(prediction_file, grid, str(reference_file))
-    levels, shown_as = dataset.levels_of(source), dataset.shown_as(source.sets)
-    allowed = [0, *filter(None, [dataset.ignore_label]), *{shown_as[dataset.labels[name]] for name in source.annotates}]
+    _check_labels(reference_file, reference, _allowed_labels(dataset, source))
+    _check_labels(prediction_file, prediction, model.labels.values())
+    levels = dataset.levels_of(source)
     regions = {**model.joint.regions, **dataset.joint.regions}
     nesting = domain_of(model).nesting(model.joint.grouping, regions, [model.class_names])
-    for path, labels, known in (
-        (reference_file, reference, allowed),
-        (prediction_file, prediction, model.labels.values()),
-    ):
-        if unknown := set(np.unique(labels).tolist()) - set(known):
-            raise InputError(
-                f"{path} holds label {min(unknown)}, where dataset.json allows {sorted(known)}. "
-                "Give maps in the joint dataset's numbering."
-            )
     scored = reference != dataset.ignore_label
     scores = []
     for name, members in dataset.measures.items():
@@ -150,11 +161,8 @@ def _score_case(
         true = np.isin(reference, [dataset.labels[member] for member in members])
         # The model's classes may be finer than the reference's, or coarser: then it has no answer.
         own = nesting.within(members, model.class_names)
-        if any(
-            nesting.atoms(member) < nesting.atoms(each)
-            for member in members
-            for each in set(model.class_names) - set(own)
-        ):
+        others = set(model.class_names) - set(own)
+        if any(nesting.atoms(member) < nesting.atoms(other) for member in members for other in others):
             continue
         predicted = np.isin(prediction, [model.labels[each] for each in own]) & scored
         hd95_mm, asd_mm = surface_distances(predicted, true, grid.spacing_mm.tolist())

@@ -23,7 +23,8 @@ def keep_annotated(summary: dict[str, Any], references: str, predictions: str, o
     for case in summary["metric_per_case"]:
         source = dataset.source_of(stem(Path(case["reference_file"])) or "")
         single = [name for name in dataset.levels_of(source) if name not in source.sets]
-        annotated, absent = ({dataset.labels[name] for name in names} for names in (single, source.absent))
+        annotated = {dataset.labels[name] for name in single}
+        absent = {dataset.labels[name] for name in source.absent}
         for label, metrics in case["metrics"].items():
             if label not in annotated:
                 blank: Iterable[str] = ("Dice", "IoU") if label in absent else metrics

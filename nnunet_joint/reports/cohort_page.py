@@ -16,13 +16,14 @@ from nnunet_joint.dataset.nesting import summed_ml
 from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.errors import InputError
 from nnunet_joint.reports.pages import classes_for_viewer, legend_of, write_page
-from nnunet_joint.reports.tables import Followed, followed
+from nnunet_joint.reports.tables import TrackedLesion, track_lesions
 from nnunet_joint.results.changes import NOISE_ML, NOISE_SHARE
 from nnunet_joint.results.records import Record
 from nnunet_joint.results.subjects import Change, by_later_case
 from nnunet_joint.results.views import view_json
 
-_MOST_UNREAD, _MOST_LESIONS = 200, 100
+_MOST_UNREAD = 200
+_MOST_LESIONS = 100
 # The views of the first cases go into the page, so that a small report can travel alone.
 _MOST_VIEW_BYTES = 16_000_000
 
@@ -36,14 +37,17 @@ def write_report(
     model: Mapping[str, Any],
     versions: Mapping[str, str],
 ) -> None:
-    ordered, by_name = sorted(records, key=lambda record: -_doubt(record)), {record.case: record for record in records}
-    latest, overview = by_later_case(changes), overview_of(dataset)
+    ordered = sorted(records, key=_doubt, reverse=True)
+    by_name = {record.case: record for record in records}
+    latest = by_later_case(changes)
+    overview = overview_of(dataset)
     failures: dict[str, list[str]] = {}
-    for change in (change for change in changes if change.error):
-        for case in (change.earlier, change.later):
-            failures.setdefault(case, []).append(change.error or "")
+    for change in changes:
+        if change.error:
+            for case in (change.earlier, change.later):
+                failures.setdefault(case, []).append(change.error)
 
-    def place_of(row: Followed, change: Change | None) -> list[float]:
+    def place_of(row: TrackedLesion, change: Change | None) -> list[float]:
         matrix = np.reshape(change.matrix, (4, 4)) if change and row.absent else np.eye(4)
         return apply_affine(matrix, row.lesion.centre_mm).round(2).tolist()
 
@@ -57,15 +61,15 @@ def write_report(
         summed=partial(summed_ml, overview),
         latest=latest,
         failures=failures,
-        lesions_of=lambda record: followed(record, latest.get(record.case), by_name),
+        lesions_of=lambda record: track_lesions(record, latest.get(record.case), by_name),
         place_of=place_of,
         most_lesions=_MOST_LESIONS,
         noise=(NOISE_ML, NOISE_SHARE),
         address=lambda record: f"cases/{quote(record.case, safe='', errors='surrogateescape')}/view.js",
-        views=_views(folder, ordered),
+        views=_embedded_views(folder, ordered),
         unread=list(unread.items())[:_MOST_UNREAD],
         unread_count=len(unread),
-        shortened=_shortened,
+        shortened=_shorten_path,
         dataset=dataset,
         pairs=domain_of(dataset).pairs(dataset),
         structures=[name for name in dataset.class_names if name not in overview],
@@ -76,13 +80,14 @@ def write_report(
     )
 
 
-def _views(folder: Path, records: Sequence[Record]) -> Iterator[tuple[int, str]]:
+def _embedded_views(folder: Path, records: Sequence[Record]) -> Iterator[tuple[int, str]]:
     left = _MOST_VIEW_BYTES
     for number, record in enumerate(records):
         with suppress(InputError):
             if not record.error:
                 text = view_json(folder, record.case)
-                if (left := left - len(text)) < 0:
+                left -= len(text)
+                if left < 0:
                     return
                 yield number, text.replace("<", "\\u003c")
 
@@ -91,7 +96,7 @@ def _doubt(record: Record) -> int:
     return 1000 if record.error else 10 * len(record.doubts) + len(record.notes)
 
 
-def _shortened(path: str, record: Record) -> Path:
+def _shorten_path(path: str, record: Record) -> Path:
     """From the folder that was given, or else by its name."""
     real = Path(path)
     return real.relative_to(record.folder) if record.folder and real.is_relative_to(record.folder) else Path(real.name)

@@ -20,18 +20,19 @@ def write_comparison(folder: Path, scores: Mapping[str, Sequence[Score]], tests:
     rows = ([model, *astuple(score)] for model, each in scores.items() for score in each)
     write_table(folder / "scores.csv", ["model", *(each.name for each in fields(Score))], rows)
     write_table(folder / "tests.csv", [each.name for each in fields(PairedTest)], map(astuple, tests))
-    plots = {
-        metric: [
-            {"source": source, "name": name, **_plot(by_model)}
-            | {"tests": [test for test in tests if (test.metric, test.source, test.name) == (metric, source, name)]}
-            for (source, name), by_model in values_by_class(scores, metric).items()
-        ]
-        for metric in METRICS
-    }
+    plots = {metric: _plots_of(metric, scores, tests) for metric in METRICS}
     write_page(folder / "comparison.html", "comparison.html", models=list(scores), titles=METRICS, plots=plots)
 
 
-def _plot(by_model: Mapping[str, Mapping[str, float]]) -> dict[str, Any]:
+def _plots_of(metric: str, scores: Mapping[str, Sequence[Score]], tests: Sequence[PairedTest]) -> list[dict[str, Any]]:
+    plots = []
+    for (source, name), by_model in values_by_class(scores, metric).items():
+        own_tests = [test for test in tests if (test.metric, test.source, test.name) == (metric, source, name)]
+        plots.append({"source": source, "name": name, "tests": own_tests} | _box_plot(by_model))
+    return plots
+
+
+def _box_plot(by_model: Mapping[str, Mapping[str, float]]) -> dict[str, Any]:
     values = [value for cases in by_model.values() for value in cases.values()]
     low, high = min(values), max(values)
     ticks = np.round(MaxNLocator(5).tick_values(low, high if high - low > 1e-6 else low + 1), 10).tolist()

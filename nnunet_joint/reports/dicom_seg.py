@@ -39,12 +39,24 @@ _TYPES = {
 }
 # All that is copied of the patient and the study. The standard lets these be empty, and anonymisers often mask them.
 _MAY_BE_EMPTY = (
-    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "PositionReferenceIndicator"),
-    *("AccessionNumber", "StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
+    "PatientID",
+    "PatientName",
+    "PatientBirthDate",
+    "PatientSex",
+    "PositionReferenceIndicator",
+    "AccessionNumber",
+    "StudyID",
+    "StudyDate",
+    "StudyTime",
+    "ReferringPhysicianName",
 )
 _OPTIONAL = (
-    *("IssuerOfPatientID", "PatientAge", "StudyDescription"),
-    *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
+    "IssuerOfPatientID",
+    "PatientAge",
+    "StudyDescription",
+    "LossyImageCompression",
+    "LossyImageCompressionRatio",
+    "LossyImageCompressionMethod",
 )
 _UIDS = ("FrameOfReferenceUID", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID", "SOPClassUID")
 
@@ -90,7 +102,8 @@ def _valid_values(header: Dataset) -> dict[str, Any]:
     for keyword in (*_MAY_BE_EMPTY, *_OPTIONAL):
         with suppress(KeyError, ValueError, TypeError):
             element = header[keyword]
-            validate_value(dictionary_VR(keyword), text := str(element.value), RAISE)
+            text = str(element.value)
+            validate_value(dictionary_VR(keyword), text, RAISE)
             if element.VR == "DA":
                 DA(text)
             if element.VM == 1 and (keyword != "PatientSex" or text in ("M", "F", "O")):
@@ -102,16 +115,22 @@ def _as_image(shared: Mapping[str, Any], frame: Frame, thickness_mm: float) -> D
     image = Dataset()
     image.file_meta = FileMetaDataset()
     image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-    numbers = [DSfloat(value, auto_format=True) for value in (*frame.position, *frame.layout[:8], thickness_mm)]
-    own = {
-        **{"SOPClassUID": MRImageStorage, "SOPInstanceUID": highdicom.UID(), "Modality": "MR"},
-        **{"ImagePositionPatient": numbers[:3], "ImageOrientationPatient": numbers[3:9]},
-        **{"PixelSpacing": numbers[9:11], "SliceThickness": numbers[11]},
-        **{"Columns": int(frame.layout[8]), "Rows": int(frame.layout[9])},
-    }
-    for keyword, value in {**shared, **own}.items():
+    for keyword, value in shared.items():
         setattr(image, keyword, value)
+    image.SOPClassUID = MRImageStorage
+    image.SOPInstanceUID = highdicom.UID()
+    image.Modality = "MR"
+    image.ImagePositionPatient = [_decimal(value) for value in frame.position]
+    image.ImageOrientationPatient = [_decimal(value) for value in frame.layout[:6]]
+    image.PixelSpacing = [_decimal(value) for value in frame.layout[6:8]]
+    image.SliceThickness = _decimal(thickness_mm)
+    image.Columns, image.Rows = map(int, frame.layout[8:])
     return image
+
+
+def _decimal(value: float) -> DSfloat:
+    """Rounded to the 16 characters that DICOM allows."""
+    return DSfloat(value, auto_format=True)
 
 
 def _refer_to(sources: Mapping[str, tuple[Dataset, Frame]], segmentation: Dataset) -> None:
@@ -119,13 +138,15 @@ def _refer_to(sources: Mapping[str, tuple[Dataset, Frame]], segmentation: Datase
 
     def redirect(item: Dataset) -> Dataset:
         header, _ = sources[item.ReferencedSOPInstanceUID]
-        item.ReferencedSOPClassUID, item.ReferencedSOPInstanceUID = header.SOPClassUID, header.SOPInstanceUID
+        item.ReferencedSOPClassUID = header.SOPClassUID
+        item.ReferencedSOPInstanceUID = header.SOPInstanceUID
         return item
 
     for groups in segmentation.PerFrameFunctionalGroupsSequence:
         for derivation in groups.DerivationImageSequence:
-            # highdicom may share one item among a slice's segments.
-            for item in (each for each in derivation.SourceImageSequence if each.ReferencedSOPInstanceUID in sources):
+            for item in derivation.SourceImageSequence:
+                if item.ReferencedSOPInstanceUID not in sources:
+                    continue  # highdicom may share one item among a slice's segments.
                 header, frame = sources[item.ReferencedSOPInstanceUID]
                 if int(header.get("NumberOfFrames") or 1) > 1:
                     item.ReferencedFrameNumber = frame.index + 1

@@ -39,7 +39,8 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Visit]
     """Write rating.html and key.json, for `count` cases drawn at random or for all. Returns the number of items."""
     if (folder / "key.json").exists():
         raise InputError(f"{folder} holds a study, whose ratings would lose their key. Choose a new folder with -o.")
-    datasets, maps = datasets_of(models), {name: label_maps(each) for name, each in models.items()}
+    datasets = datasets_of(models)
+    maps = {name: label_maps(each) for name, each in models.items()}
     cases = [case for case in scans if all(case.name in each for each in maps.values())]
     if not cases:
         raise InputError("No case has both scans and a label map in every folder of -i. Check --scans and the names.")
@@ -54,11 +55,16 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Visit]
     # Nothing on the page may follow the order of the models.
     key = Key(secrets.token_hex(8), dict(random.sample(list(items.items()), len(items))))
     classes = list(dict.fromkeys(name for dataset in datasets.values() for name in dataset.class_names))
+    tasks = {name: task for dataset in datasets.values() for name, task in dataset.joint.classes.items()}
 
     def pictures() -> Iterator[dict[str, Any]]:
         for case in cases:
-            own = {name: item.model for name, item in key.items.items() if item.case == case.name}
-            yield _pictures(case, {name: (maps[m][case.name], datasets[m]) for name, m in own.items()}, classes)
+            own = {
+                name: (maps[item.model][case.name], datasets[item.model])
+                for name, item in key.items.items()
+                if item.case == case.name
+            }
+            yield _pictures(case, own, classes)
 
     folder.mkdir(parents=True, exist_ok=True)
     write_page(
@@ -67,9 +73,7 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Visit]
         study={"version": FORMAT_VERSION, "study": key.study, "items": list(key.items), "landmarks": list(LANDMARKS)},
         landmarks=LANDMARKS,
         legend=legend_of(classes),
-        classes=classes_for_viewer(
-            {k: v for each in datasets.values() for k, v in each.joint.classes.items()}, classes
-        ),
+        classes=classes_for_viewer(tasks, classes),
         pictures=pictures(),
     )
     write_json(folder / "key.json", {"version": FORMAT_VERSION, **asdict(key)})
@@ -78,11 +82,13 @@ def write_study(folder: Path, models: Mapping[str, Path], scans: Sequence[Visit]
 
 def _pictures(case: Visit, maps: Mapping[str, tuple[Path, JointDataset]], classes: Sequence[str]) -> dict[str, Any]:
     """Each class has one colour, however a model numbers it. The face is cut away."""
-    lead = case.lead(next(iter(maps.values()))[1].channels)
+    _, first_dataset = next(iter(maps.values()))
+    lead = case.lead(first_dataset.channels)
     volume = lead.read()
     labelled = {}
     for name, (path, dataset) in maps.items():
-        labels, table = read_labels_onto(path, volume.grid), [0, *(1 + classes.index(c) for c in dataset.class_names)]
+        labels = read_labels_onto(path, volume.grid)
+        table = [0, *(1 + classes.index(each) for each in dataset.class_names)]
         if labels.min() < 0 or not 0 < labels.max() < len(table):
             raise InputError(f"{path} is empty, or has labels past {len(table) - 1}. Number it as dataset.json does.")
         labelled[name] = np.array(table, np.uint16)[labels]

@@ -74,47 +74,76 @@ class Tally:
     highly_accurate: float
 
 
+@dataclass(frozen=True)
+class _Given:
+    model: str
+    rater: str
+    landmark: str
+    answer: Answer | None
+
+
 def tally(key_file: Path, rating_files: Sequence[Path]) -> list[Tally]:
     """For each model: over everything, for each rater, and for each landmark."""
     key = _read(Key, key_file)
     raters: dict[str, tuple[Path, Ratings]] = {}
     for path in rating_files:
-        ratings = _checked(_read(Ratings, path), path, key, key_file)
+        ratings = _read(Ratings, path)
+        _check_ratings(ratings, path, key, key_file)
         if ratings.rater in raters:
             raise InputError(
                 f"{path} and {raters[ratings.rater][0]} are both by {ratings.rater!r}. Give the later one."
             )
         raters[ratings.rater] = path, ratings
     answers = [
-        (item.model, rater, landmark, ratings.answers.get(name, {}).get(landmark))
+        _Given(item.model, rater, landmark, ratings.answers.get(name, {}).get(landmark))
         for rater, (_, ratings) in raters.items()
         for name, item in key.items.items()
         for landmark in LANDMARKS
     ]
-    if missing := sum(answer is None for *_, answer in answers):
+    if missing := sum(each.answer is None for each in answers):
         warnings.warn(
             f"{missing} of {len(answers)} answers are missing, so models differ in their cases.", stacklevel=2
         )
-    tallies = []
-    for rater, landmark in [("", ""), *((each, "") for each in raters), *(("", each) for each in LANDMARKS)]:
-        for model in sorted({item.model for item in key.items.values()}):
-            given = [a for m, r, at, a in answers if m == model and rater in ("", r) and landmark in ("", at)]
-            points = [POINTS[answer] for answer in given if answer in POINTS]
-            shares = (given.count(answer) / len(points) if points else math.nan for answer in POINTS)
-            counts = len(points), given.count("tumour"), given.count(None)
-            tallies.append(Tally(model, rater, landmark, *counts, mean(points), *shares))
+    models = sorted({item.model for item in key.items.values()})
+    tallies = [_count(answers, model) for model in models]
+    tallies += [_count(answers, model, rater=rater) for rater in raters for model in models]
+    tallies += [_count(answers, model, landmark=landmark) for landmark in LANDMARKS for model in models]
     return tallies
+
+
+def _count(answers: Sequence[_Given], model: str, *, rater: str = "", landmark: str = "") -> Tally:
+    given = [
+        each.answer
+        for each in answers
+        if each.model == model and rater in ("", each.rater) and landmark in ("", each.landmark)
+    ]
+    points = [POINTS[answer] for answer in given if answer in POINTS]
+
+    def share(answer: Answer) -> float:
+        return given.count(answer) / len(points) if points else math.nan
+
+    return Tally(
+        model,
+        rater,
+        landmark,
+        scored=len(points),
+        tumour=given.count("tumour"),
+        unanswered=given.count(None),
+        mean_score=mean(points),
+        inaccurate=share("inaccurate"),
+        mostly_accurate=share("mostly_accurate"),
+        highly_accurate=share("highly_accurate"),
+    )
 
 
 def _read(kind: type[T], path: Path) -> T:
     return parse(kind, without_version(read_json(path), FORMAT_VERSION, str(path)), str(path))
 
 
-def _checked(ratings: Ratings, path: Path, key: Key, key_file: Path) -> Ratings:
+def _check_ratings(ratings: Ratings, path: Path, key: Key, key_file: Path) -> None:
     if ratings.study != key.study or not set(ratings.answers) <= set(key.items):
         raise InputError(f"{path} belongs to another study than {key_file}. Give the key that was made with its page.")
     if not ratings.rater.strip():
         raise InputError(f"{path} names no rater. Enter a name on the page, and export again.")
     if unknown := {landmark for answers in ratings.answers.values() for landmark in answers} - set(LANDMARKS):
         raise InputError(f"{path} has the landmark {min(unknown)!r:.40}. {suggestion(min(unknown), LANDMARKS)}")
-    return ratings

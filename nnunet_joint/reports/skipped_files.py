@@ -12,7 +12,9 @@ _COLUMNS = ("path", "reason")
 
 def update_unread(output: Path, intake: Intake) -> dict[str, str]:
     """Returns each file's reason. There is no table if every file was read."""
-    table, folder, reasons = output / "unread.csv", intake.folder.absolute(), {}
+    table = output / "unread.csv"
+    folder = intake.folder.absolute()
+    reasons = {}
     with suppress(InputError):
         rows = (row.cells for row in read_table(table, str, _COLUMNS) if set(_COLUMNS) <= set(row.cells))
         reasons = {row["path"]: row["reason"] for row in rows if not Path(row["path"]).is_relative_to(folder)}

@@ -21,7 +21,7 @@ LINE = 18
 """The height of a line of text, in pixels."""
 
 # The axis of a canonical array that each plane cuts, and the sides that it shows to the left and the right.
-PLANES = {"axial": (0, "LR"), "coronal": (1, "LR"), "sagittal": (2, "PA")}
+PLANES = {"axial": (0, "L", "R"), "coronal": (1, "L", "R"), "sagittal": (2, "P", "A")}
 _OPACITY = 0.55
 _EDGE = 300
 
@@ -147,7 +147,7 @@ class View:
             palette = [(0, 0, 0, 0)] + [(*colour, round(255 * _OPACITY)) for colour in colours]
             overlay = Image.fromarray(np.array(palette, np.uint8)[shown])
             square.paste(overlay, mask=overlay)
-        left, right = PLANES[self.plane][1]
+        _, left, right = PLANES[self.plane]
         pen = ImageDraw.Draw(square)
         pen.text((3, 2), left, "white", FONT, "la")
         pen.text((self.edge - 3, 2), right, "white", FONT, "ra")

@@ -1,6 +1,6 @@
 """volumes.csv, lesions.csv and changes.csv. They are made of the records alone, which hold nothing from a header."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +13,24 @@ from nnunet_joint.support.tables import write_table
 
 _Row = Sequence[str | float | None]
 
+_CHANGE_COLUMNS = (
+    "subject",
+    "from",
+    "to",
+    "class",
+    "before_ml",
+    "after_ml",
+    "change_ml",
+    "change_percent",
+    "from_case",
+    "to_case",
+    "notes",
+    "error",
+)
+
 
 @dataclass(frozen=True)
-class Followed:
+class TrackedLesion:
     """A lesion of a case with its change. If it is `absent`, the `lesion` is the earlier visit's."""
 
     lesion: Lesion
@@ -25,90 +40,147 @@ class Followed:
     absent: bool = False
 
 
-def followed(record: Record, change: Change | None, records: Mapping[str, Record]) -> list[Followed]:
+def track_lesions(record: Record, change: Change | None, records: Mapping[str, Record]) -> list[TrackedLesion]:
     """A case's lesions, and after them those that are gone, or have shrunk to specks."""
     if change is None:
-        return [Followed(lesion) for lesion in record.lesions]
-    by_number = {number: each for each in change.lesions for number in each.after}
-    old, rows = records[change.earlier].lesions, []
+        return [TrackedLesion(lesion) for lesion in record.lesions]
+    earlier_lesions = records[change.earlier].lesions
+
+    def without_specks(numbers: Iterable[int]) -> tuple[int, ...]:
+        return tuple(number for number in numbers if number <= len(earlier_lesions))
+
+    matches = {number: match for match in change.lesions for number in match.after}
+    tracked = []
     for lesion in record.lesions:
-        each = by_number.get(lesion.number)
-        listed = tuple(number for number in each.before if number <= len(old)) if each else ()
-        rows.append(Followed(lesion, each.status, each.before_ml, listed) if each else Followed(lesion))
-    for each in change.lesions:
-        if each.status in ("gone", "shrunk") and all(number > len(record.lesions) for number in each.after):
-            lost = (old[number - 1] for number in each.before if number <= len(old))
-            rows += [Followed(lesion, "gone", lesion.volume_ml, (lesion.number,), absent=True) for lesion in lost]
-    return rows
+        if match := matches.get(lesion.number):
+            tracked.append(TrackedLesion(lesion, match.status, match.before_ml, without_specks(match.before)))
+        else:
+            tracked.append(TrackedLesion(lesion))
+    for match in change.lesions:
+        if match.status in ("gone", "shrunk") and all(number > len(record.lesions) for number in match.after):
+            lost = (earlier_lesions[number - 1] for number in without_specks(match.before))
+            tracked += [TrackedLesion(each, "gone", each.volume_ml, (each.number,), absent=True) for each in lost]
+    return tracked
 
 
 def write_tables(folder: Path, records: Sequence[Record], changes: Sequence[Change], dataset: JointDataset) -> None:
     by_name = {record.case: record for record in records}
-    for name, (header, *rows) in {
-        "volumes.csv": _volumes(records, dataset),
-        "lesions.csv": _lesions(by_name, changes, dataset),
-        "changes.csv": _changes(by_name, changes),
-    }.items():
-        write_table(folder / name, list(map(str, header)), rows)
+    _write_volumes(folder / "volumes.csv", records, dataset)
+    _write_lesions(folder / "lesions.csv", by_name, changes, dataset)
+    write_table(folder / "changes.csv", _CHANGE_COLUMNS, _change_rows(by_name, changes))
 
 
-def _volumes(records: Sequence[Record], dataset: JointDataset) -> Iterator[_Row]:
+def _write_volumes(path: Path, records: Sequence[Record], dataset: JointDataset) -> None:
     pairs = domain_of(dataset).pairs(dataset)
-    yield [
-        *("case", *(f"{name}_ml" for name in dataset.measures), "lesion_count", "modalities", "flags", "error"),
-        *("edited", "intracranial_ml", "midline_shift_mm", "midline_shift_to"),
+    header = [
+        "case",
+        *(f"{name}_ml" for name in dataset.measures),
+        "lesion_count",
+        "modalities",
+        "flags",
+        "error",
+        "edited",
+        "intracranial_ml",
+        "midline_shift_mm",
+        "midline_shift_to",
         *(f"{name}_percent" for name in dataset.measures),
         *(f"{name}_asymmetry_percent" for name in pairs),
     ]
-    for record in records:
+
+    def cells(record: Record) -> _Row:
         shares = record.shares
-        yield [
-            *(record.case, *map(record.volumes_ml.get, dataset.measures), record.lesion_count),
-            *(" ".join(record.modalities), "; ".join(flag.kind for flag in record.flags), record.error),
-            *(_edited(record), record.intracranial_ml, _rounded(record.midline_shift_mm, 1), record.midline_shift_to),
-            *(_rounded(shares.get(name), 5, 100) for name in dataset.measures),
-            *(_rounded(record.asymmetry.get(name), 2, 100) for name in pairs),
+        return [
+            record.case,
+            *(record.volumes_ml.get(name) for name in dataset.measures),
+            record.lesion_count,
+            " ".join(record.modalities),
+            "; ".join(flag.kind for flag in record.flags),
+            record.error,
+            _edited(record),
+            record.intracranial_ml,
+            None if record.midline_shift_mm is None else round(record.midline_shift_mm, 1),
+            record.midline_shift_to,
+            *(_as_percent(shares.get(name), 5) for name in dataset.measures),
+            *(_as_percent(record.asymmetry.get(name), 2) for name in pairs),
         ]
 
+    write_table(path, header, map(cells, records))
 
-def _lesions(records: Mapping[str, Record], changes: Sequence[Change], dataset: JointDataset) -> Iterator[_Row]:
+
+def _write_lesions(path: Path, records: Mapping[str, Record], changes: Sequence[Change], dataset: JointDataset) -> None:
     parts = [name for name in dataset.class_names if dataset.joint.classes[name] == "lesion"]
-    yield [
-        *("case", "lesion", "kind", "volume_ml", "diameter_mm", "side", "structures", "status"),
+    header = [
+        "case",
+        "lesion",
+        "kind",
+        "volume_ml",
+        "diameter_mm",
+        "side",
+        "structures",
+        "status",
         *(f"{name}_ml" for name in parts),
-        *("earlier_case", "earlier_lesions", "before_ml", "edited"),
+        "earlier_case",
+        "earlier_lesions",
+        "before_ml",
+        "edited",
     ]
+
+    def cells(record: Record, tracked: TrackedLesion, change: Change | None) -> _Row:
+        lesion, is_gone = tracked.lesion, tracked.absent
+        return [
+            record.case,
+            None if is_gone else lesion.number,
+            lesion.kind,
+            0 if is_gone else lesion.volume_ml,
+            0 if is_gone else round(lesion.diameter_mm, 1),
+            lesion.side,
+            "; ".join(lesion.structures),
+            tracked.status,
+            *(0 if is_gone else lesion.parts_ml.get(name, 0) for name in parts),
+            change.earlier if change else None,
+            " ".join(map(str, tracked.earlier)),
+            tracked.before_ml,
+            _edited(record),
+        ]
+
     latest = by_later_case(changes)
+    rows = []
     for case, record in records.items():
-        for row in followed(record, change := latest.get(case), records):
-            lesion, size = row.lesion, 0 if row.absent else 1
-            yield [
-                *(case, None if row.absent else lesion.number, lesion.kind, size * lesion.volume_ml),
-                *(round(size * lesion.diameter_mm, 1), lesion.side, "; ".join(lesion.structures), row.status),
-                *(size * lesion.parts_ml.get(name, 0) for name in parts),
-                *(change.earlier if change else None, " ".join(map(str, row.earlier)), row.before_ml, _edited(record)),
-            ]
+        change = latest.get(case)
+        rows += [cells(record, tracked, change) for tracked in track_lesions(record, change, records)]
+    write_table(path, header, rows)
 
 
-def _changes(records: Mapping[str, Record], changes: Sequence[Change]) -> Iterator[_Row]:
-    yield [
-        *("subject", "from", "to", "class", "before_ml", "after_ml", "change_ml", "change_percent"),
-        *("from_case", "to_case", "notes", "error"),
-    ]
+def _change_rows(records: Mapping[str, Record], changes: Sequence[Change]) -> Iterator[_Row]:
+    def row(change: Change, cells: Mapping[str, str | float | None]) -> _Row:
+        visits = {
+            "subject": change.subject,
+            "from": records[change.earlier].visit or change.earlier,
+            "to": records[change.later].visit or change.later,
+            "from_case": change.earlier,
+            "to_case": change.later,
+        }
+        return [cells.get(column, visits.get(column)) for column in _CHANGE_COLUMNS]
+
     for change in changes:
-        cases = (change.earlier, change.later)
-        start = (change.subject, *(records[case].visit or case for case in cases))
         if change.error:
-            yield [*start, *[None] * 5, *cases, None, change.error]
+            yield row(change, {"error": change.error})
         for name, before in change.before_ml.items():
             after = change.after_ml[name]
-            percent = round(100 * (after / before - 1), 2) if before else None
-            yield [*start, name, before, after, round(after - before, 7), percent, *cases, " ".join(change.notes), None]
+            cells: dict[str, str | float | None] = {
+                "class": name,
+                "before_ml": before,
+                "after_ml": after,
+                "change_ml": round(after - before, 7),
+                "change_percent": round(100 * (after / before - 1), 2) if before else None,
+                "notes": " ".join(change.notes),
+            }
+            yield row(change, cells)
 
 
 def _edited(record: Record) -> str | None:
     return "yes" if record.edited else None
 
 
-def _rounded(value: float | None, digits: int, factor: int = 1) -> float | None:
-    return None if value is None else round(factor * value, digits)
+def _as_percent(share: float | None, digits: int) -> float | None:
+    return None if share is None else round(100 * share, digits)
