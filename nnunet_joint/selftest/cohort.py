@@ -9,6 +9,8 @@ from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.methods.artefacts import bias_field
 
+SUFFIXES = ("t1", "t1ce", "t2", "flair")
+"""Of a patient's scans."""
 _FIELD_OF_VIEW_MM = (168, 200, 168)
 
 # For each class: its signal on a research T1; on a clinical T1, T1c, T2 and FLAIR; and its label in the two layouts.
@@ -39,19 +41,21 @@ def write_cohort(folder: Path, *, subjects: int, spacing_mm: float, seed: int) -
         (folder / name).mkdir(parents=True)
     for index in range(subjects):
         name = f"{seed}{index:03d}"
-        labels, brain = _head(grid, rng, patient=False)
-        write_image(folder / "controls" / f"{name}_SS.nii.gz", _scan(_RESEARCH_T1[labels], brain, grid, rng), grid)
+        labels, brain = _simulate_head(grid, rng, patient=False)
+        t1 = _simulate_scan(_RESEARCH_T1[labels], brain, grid, rng)
+        write_image(folder / "controls" / f"{name}_SS.nii.gz", t1, grid)
         write_image(folder / "controls" / f"{name}_glm.nii.gz", _NEUROMORPHOMETRICS[labels].astype(np.uint8), grid)
 
-        labels, brain = _head(grid, rng, patient=True)
-        for suffix, signals in zip(("t1", "t1ce", "t2", "flair"), _CLINICAL.T, strict=True):
+        labels, brain = _simulate_head(grid, rng, patient=True)
+        for suffix, signals in zip(SUFFIXES, _CLINICAL.T, strict=True):
             signal = thick_slices(signals[labels], 2, rng.uniform(3, 6) / spacing_mm)
-            write_image(folder / "patients" / f"{name}_{suffix}.nii.gz", _scan(signal, brain, grid, rng), grid)
+            image = _simulate_scan(signal, brain, grid, rng)
+            write_image(folder / "patients" / f"{name}_{suffix}.nii.gz", image, grid)
         write_image(folder / "patients" / f"{name}_seg.nii.gz", _BRATS[labels].astype(np.uint8), grid)
         write_image(folder / "truth" / f"{name}.nii.gz", labels, grid)
 
 
-def _head(grid: Grid, rng: np.random.Generator, *, patient: bool) -> tuple[np.ndarray, np.ndarray]:
+def _simulate_head(grid: Grid, rng: np.random.Generator, *, patient: bool) -> tuple[np.ndarray, np.ndarray]:
     """The labels and the brain mask of one subject: ellipsoids in a smoothly warped space."""
 
     def field(scale_mm: float) -> np.ndarray:
@@ -87,7 +91,7 @@ def _head(grid: Grid, rng: np.random.Generator, *, patient: bool) -> tuple[np.nd
     return labels, tissue | rim
 
 
-def _scan(signal: np.ndarray, brain: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.ndarray:
+def _simulate_scan(signal: np.ndarray, brain: np.ndarray, grid: Grid, rng: np.random.Generator) -> np.ndarray:
     spacing_mm = grid.spacing_mm.tolist()
     signal = bias_field(blur(signal, spacing_mm, 1.2), spacing_mm, 0.05, rng) + rng.normal(0, 0.025, grid.shape)
     return (brain * (signal * rng.uniform(400, 900)).clip(min=1)).astype(np.int16)

@@ -37,7 +37,8 @@ def run_demo(folder: Path, *, steps: int, device: str) -> None:
 
     for name, value in workspace.variables.items():
         print(f"$ export {name}={shlex.quote(value)}")
-    raw, predictions = folder / "nnUNet_raw" / f"Dataset{_DATASET_ID}_Demo", folder / "predictions"
+    raw = folder / "nnUNet_raw" / f"Dataset{_DATASET_ID}_Demo"
+    predictions = folder / "predictions"
     epochs = math.ceil(steps / 50)
     settings = {"num_epochs": epochs, "num_iterations_per_epoch": math.ceil(steps / epochs), "seed": 0}
     workspace.run("nnUNetJoint_convert", "-d", _DATASET_ID, "--name", "Demo", *sources)
@@ -61,7 +62,8 @@ def _compare_with_truth(folder: Path, raw: Path, predictions: Path) -> None:
     scores = []
     for path in sorted((folder / "cohort" / "test" / "truth").iterdir()):
         case = f"brats2018_{stem(path)}"
-        (truth, grid), (prediction, _) = read_labels(path), read_labels(predictions / f"{case}.nii.gz")
+        truth, grid = read_labels(path)
+        prediction, _ = read_labels(predictions / f"{case}.nii.gz")
         lesion = np.isin(truth, dataset.labels_of("lesion"))
         scores += dice_outside(prediction, truth, lesion, dataset.labels_of("tissue"))
         t1, _ = read_image(raw / "imagesTs" / f"{case}_0000.nii.gz")

@@ -18,15 +18,18 @@ from nnunet_joint.support.checkpoints import read_checkpoint
 from nnunet_joint.training.runtime import STOPPED_STATUS, Runtime
 
 # With the compiler's first run.
-_START_SECONDS, _EXIT_SECONDS = 1800, 120
+_START_SECONDS = 1800
+_EXIT_SECONDS = 120
 
 
 def overflow(workspace: Workspace, trainer: str, device: str, gpus: int) -> None:
     """A scale that is too large for float16 must cost some steps, and no weight."""
     if device == "mps":  # It trains in float32.
         return
-    network, scaler = torch.nn.Conv3d(1, 1, 1).to(device), torch.GradScaler(device, 2.0**20)
-    runtime, optimiser = Runtime(torch.device(device), workspace.folder), torch.optim.SGD(network.parameters(), 0.01)
+    network = torch.nn.Conv3d(1, 1, 1).to(device)
+    optimiser = torch.optim.SGD(network.parameters(), 0.01)
+    scaler = torch.GradScaler(device, 2.0**20)
+    runtime = Runtime(torch.device(device), workspace.folder)
     taken = []
     for step in range(12):
         optimiser.zero_grad()

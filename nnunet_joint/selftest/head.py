@@ -17,6 +17,8 @@ _TUMOUR_MM = (-30, 22, 24)
 
 # The template is larger than most real brains.
 _SCALE = 0.92
+# Voxels around the brain.
+_MARGIN = 4
 # Fluid, grey matter, white matter, oedema, enhancing tumour and necrosis.
 _SIGNALS = {
     "t1": (0.3, 0.72, 1, 0.72, 0.66, 0.48),
@@ -28,19 +30,28 @@ _SIGNALS = {
 
 def write_head(folder: Path) -> None:
     """As mni152_t1.nii.gz and so on."""
-    rng, (t1, *shares) = np.random.default_rng(0), map(fine_template, ("t1", "gm", "wm"))
-    box, spacing_mm = bounding_box(t1.voxels > 0), [_SCALE] * 3
-    brain, affine = np.pad(filled(t1.voxels[box] > 0), 4), t1.grid.affine.copy()
-    affine[:, 3] = affine @ [*(side.start - 4 for side in box), 1]
+    rng = np.random.default_rng(0)
+    spacing_mm = [_SCALE] * 3
+    t1 = fine_template("t1")
+    box = bounding_box(t1.voxels > 0)
+    brain = np.pad(filled(t1.voxels[box] > 0), _MARGIN)
+    affine = t1.grid.affine.copy()
+    affine[:, 3] = affine @ [*(side.start - _MARGIN for side in box), 1]
+    shares = (fine_template("gm").voxels, fine_template("wm").voxels)
+    tissue = np.stack([np.pad(share[box] / share.max(), _MARGIN) for share in shares])
+
+    # The tumour is a set of uneven shells, each with a soft edge.
     offsets = np.indices(brain.shape, np.float32).T - apply_affine(np.linalg.inv(affine), _TUMOUR_MM).astype(np.float32)
     radius = np.linalg.norm(offsets.T, axis=0) + 1.5 * smooth_field(brain.shape, spacing_mm, 14, rng)
-    tissue = np.stack([np.pad(each.voxels[box] / each.voxels.max(), 4) for each in shares])
     (grey, white), _ = pushed_aside(tissue, np.where(brain, 1, -1), radius < 15, spacing_mm, 0.5)
-    core, centre = (((edge - radius) / 2 + 0.5).clip(0, 1) for edge in (16, 11))
+    fluid = (1 - grey - white).clip(0)
+    core = ((16 - radius) / 2 + 0.5).clip(0, 1)
+    necrosis = ((11 - radius) / 2 + 0.5).clip(0, 1)
     oedema = ((30 - radius) / 5).clip(0, 1) * (2 * white - 0.4).clip(0, 1)
-    parts = [each * (1 - oedema) * (1 - core) for each in ((1 - grey - white).clip(0), grey, white)]
     texture = 1 + 0.07 * smooth_field(brain.shape, spacing_mm, 6, rng)
-    parts += [texture * each for each in (oedema * (1 - core), core - centre, centre)]
+    parts = [each * (1 - oedema) * (1 - core) for each in (fluid, grey, white)]
+    parts += [texture * each for each in (oedema * (1 - core), core - necrosis, necrosis)]
+
     grid = Grid(brain.shape, np.diag([*spacing_mm, 1]) @ affine)
     folder.mkdir(parents=True)
     for name, signals in _SIGNALS.items():

@@ -58,19 +58,16 @@ class Workspace:
         line = " ".join([*(f"{name}={shlex.quote(value)}" for name, value in variables.items()), shlex.join(command)])
         print(f"$ {line}", flush=True)
         program = installed(command[0])
-        environment = (
-            {name: value for name, value in os.environ.items() if name != VARIABLE} | self.variables | variables
-        )
+        inherited = {name: value for name, value in os.environ.items() if name != VARIABLE}
+        environment = inherited | self.variables | variables
         with self.log_file.open("a", encoding="utf-8") as log:
             print(f"$ {line}", file=log, flush=True)
             return subprocess.Popen([program, *command[1:]], env=environment, stdout=None if show else log, stderr=log)
 
     def plan_for_cpu(self, dataset_id: int, spacing_mm: float) -> None:
-        self.run(
-            *("nnUNetv2_plan_and_preprocess", "-d", dataset_id, "-c", "3d_fullres", "--verify_dataset_integrity"),
-            *("-pl", "JointPlannerCPU", "-overwrite_target_spacing", *[spacing_mm] * 3),
-            *("-npfp", self.workers, "-np", self.workers),
-        )
+        command = ("nnUNetv2_plan_and_preprocess", "-d", dataset_id, "-c", "3d_fullres", "--verify_dataset_integrity")
+        planner = ("-pl", "JointPlannerCPU", "-overwrite_target_spacing", spacing_mm, spacing_mm, spacing_mm)
+        self.run(*command, *planner, "-npfp", self.workers, "-np", self.workers)
 
     def train(self, dataset_id: int, trainer: str, device: str, plans: str = CPU_PLANS, /, **variables: str) -> None:
         command = ("nnUNetv2_train", dataset_id, "3d_fullres", "all", "-tr", trainer, "-p", plans)
@@ -87,9 +84,6 @@ class Workspace:
         /,
         **variables: str,
     ) -> None:
-        self.run(
-            *("nnUNetv2_predict", "-i", scans, "-o", output, "-d", dataset_id, "-c", "3d_fullres", "-f", "all"),
-            *("-tr", trainer, "-p", plans, "-device", device, "-npp", 1, "-nps", 1),
-            show=False,
-            **variables,
-        )
+        model = ("-d", dataset_id, "-c", "3d_fullres", "-f", "all", "-tr", trainer, "-p", plans)
+        resources = ("-device", device, "-npp", 1, "-nps", 1)
+        self.run("nnUNetv2_predict", "-i", scans, "-o", output, *model, *resources, show=False, **variables)
