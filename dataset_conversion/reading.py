@@ -22,7 +22,7 @@ from nnunet_joint.errors import InputError, collected_cautions, raise_all
 from nnunet_joint.geometry.scan import Scan, lead_of
 from nnunet_joint.geometry.volume import Volume
 from nnunet_joint.io.formats import as_labels
-from nnunet_joint.io.label_maps import labels_onto, placed
+from nnunet_joint.io.label_maps import labels_onto, place_labels
 
 # The share of a class on one side of the brain's centre at which it counts as that side's.
 _ONE_SIDED = 0.9
@@ -145,7 +145,7 @@ def _read_parts(entry: CaseFiles, channels: Sequence[str], inspection: Inspectio
     inspection.faults = list(dict.fromkeys(inspection.faults))
     scans = [volume for part, volume in volumes.items() if part != LABELS]
     if LABELS in volumes and scans:
-        volumes[LABELS] = placed(volumes[LABELS], (scan.grid for scan in scans), scans[0].path.name)
+        volumes[LABELS] = place_labels(volumes[LABELS], [scan.grid for scan in scans], scans[0].path.name)
     return volumes
 
 

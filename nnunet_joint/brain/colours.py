@@ -47,9 +47,12 @@ _GOLDEN_SECTION = 0.618034
 
 def class_colours(classes: Sequence[str]) -> list[Colour]:
     """Red, green and blue from 0 to 255. Other classes than the standard ones get hues far from their neighbours'."""
-    return [
-        tuple(bytes.fromhex(_STANDARD[plain]))
-        if (plain := name.removeprefix("left_").removeprefix("right_")) in _STANDARD
-        else tuple(round(255 * part) for part in hsv_to_rgb(index * _GOLDEN_SECTION % 1, 0.85, 1 - index % 3 / 5))
-        for index, name in enumerate(classes)
-    ]
+    return [_colour_of(name, index) for index, name in enumerate(classes)]
+
+
+def _colour_of(name: str, index: int) -> Colour:
+    if standard := _STANDARD.get(name.removeprefix("left_").removeprefix("right_")):
+        return tuple(bytes.fromhex(standard))
+    hue = index * _GOLDEN_SECTION % 1
+    brightness = 1 - index % 3 / 5
+    return tuple(round(255 * part) for part in hsv_to_rgb(hue, 0.85, brightness))

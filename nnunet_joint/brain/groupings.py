@@ -9,13 +9,11 @@ from nnunet_joint.dataset.nesting import REST_OF, Classes, Nesting
 from nnunet_joint.errors import InputError, suggestion
 
 _STRUCTURES = FREESURFER_GROUPINGS["structures"]
+_PAIRED = [name.removeprefix("left_") for name in _STRUCTURES if name.startswith("left_")]
 TISSUE_PARTS: Mapping[str, tuple[str, ...]] = {
-    **{
-        name: tuple(part for part, own in _STRUCTURES.items() if not set(own).isdisjoint(values))
-        for name, values in FREESURFER.items()
-    },
-    **{name[5:]: (name, f"right_{name[5:]}") for name in _STRUCTURES if name.startswith("left_")},
-}
+    name: tuple(part for part, own in _STRUCTURES.items() if not set(own).isdisjoint(values))
+    for name, values in FREESURFER.items()
+} | {name: (f"left_{name}", f"right_{name}") for name in _PAIRED}
 
 
 def nesting_of(
@@ -37,24 +35,9 @@ def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> C
         return unchanged
     if grouping not in FREESURFER_GROUPINGS:
         raise InputError(f"There is no grouping {grouping!r:.40}. {suggestion(grouping, FREESURFER_GROUPINGS)}")
-    joint, wanted = dataset.joint, FREESURFER_GROUPINGS[grouping]
-    values = {name: {v for part in parts for v in _STRUCTURES[part]} for name, parts in TISSUE_PARTS.items()}
-    values |= {
-        name: set(own) for each in ("structures", joint.grouping) for name, own in FREESURFER_GROUPINGS[each].items()
-    }
-    names: dict[str, str] = {}
-    for name in dataset.class_names:
-        if name == OUTER_FLUID and grouping != "structures":
-            continue
-        if (own := values.get(name.removeprefix(REST_OF))) is None:
-            names[name] = name
-        elif len(groups := [group for group, theirs in wanted.items() if own.intersection(theirs)]) > 1:
-            raise InputError(
-                f"{where} cannot give the grouping {grouping}, as its class {name} lies in both {groups[0]} and "
-                f"{groups[1]}. Leave --grouping out, or train on finer labels."
-            )
-        elif groups:
-            names[name] = groups[0]
+    joint = dataset.joint
+    wanted = FREESURFER_GROUPINGS[grouping]
+    names = _find_groups(dataset, grouping, where)
     if wanted.keys().isdisjoint(names.values()):
         raise InputError(f"{where} has no class of the grouping {grouping}. Leave --grouping out.")
     if list(names.values()) == dataset.class_names:
@@ -87,6 +70,30 @@ def regrouped(dataset: JointDataset, grouping: Grouping | None, where: str) -> C
     labels = {name: value for value, name in enumerate(("background", *classes))}
     table = (0, *(labels.get(names.get(name, ""), 0) for name in dataset.class_names))
     return Classes(JointDataset(dataset.channels, labels, joint), table)
+
+
+def _find_groups(dataset: JointDataset, grouping: Grouping, where: str) -> dict[str, str]:
+    """Each class's name in the grouping. One that becomes background there is left out."""
+    values = {name: {value for part in parts for value in _STRUCTURES[part]} for name, parts in TISSUE_PARTS.items()}
+    for known in (_STRUCTURES, FREESURFER_GROUPINGS[dataset.joint.grouping]):
+        values |= {name: set(own) for name, own in known.items()}
+    names = {}
+    for name in dataset.class_names:
+        if name == OUTER_FLUID and grouping != "structures":
+            continue
+        own = values.get(name.removeprefix(REST_OF))
+        if own is None:
+            names[name] = name
+            continue
+        groups = [group for group, theirs in FREESURFER_GROUPINGS[grouping].items() if own.intersection(theirs)]
+        if len(groups) > 1:
+            raise InputError(
+                f"{where} cannot give the grouping {grouping}, as its class {name} lies in both {groups[0]} and "
+                f"{groups[1]}. Leave --grouping out, or train on finer labels."
+            )
+        if groups:
+            names[name] = groups[0]
+    return names
 
 
 def overview_of(dataset: JointDataset) -> dict[str, tuple[str, ...]]:

@@ -1,6 +1,6 @@
 """What `dataset.json` says about a joint dataset. documentation/dataset-format.md specifies the file."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -149,7 +149,8 @@ class JointDataset:
     def shown_as(self, sets: Iterable[str]) -> list[int]:
         """For each output of the network, the value that stands for it in a label map with these sets."""
         table = list(range(len(self.joint.classes) + 1))
-        for members in ([self.labels[each] for each in self.joint.regions[name]] for name in sets):
+        for name in sets:
+            members = [self.labels[each] for each in self.joint.regions[name]]
             for member in members:
                 table[member] = min(members)
         return table
@@ -193,48 +194,58 @@ def parse_dataset(content: object, where: str) -> JointDataset:
     return dataset
 
 
-def _contradictions(dataset: JointDataset) -> list[str]:
-    joint, labels = dataset.joint, dataset.labels
-    faults = []
-    if set(labels) - {"background", "ignore"} != set(joint.classes):
-        faults.append("labels and joint, classes name different classes. List each class in both.")
+def _contradictions(dataset: JointDataset) -> Iterator[str]:
+    joint = dataset.joint
+    yield from _faults_of_labels(dataset)
+    for name, source in joint.sources.items():
+        yield from (f"source {name} {fault}" for fault in _faults_of_source(name, source, dataset))
+    named = {f"region {name}": classes for name, classes in joint.regions.items()}
+    named["one_sided"] = joint.one_sided
+    named |= {f"source {name}": (*source.annotates, *source.absent) for name, source in joint.sources.items()}
+    for owner, classes in named.items():
+        if unknown := set(classes) - set(joint.classes):
+            yield f"{owner} names {sorted(unknown)}, which joint, classes lacks. Correct the name."
+    yield from _faults_of_cases(joint)
+
+
+def _faults_of_labels(dataset: JointDataset) -> Iterator[str]:
+    labels = dataset.labels
+    if set(labels) - {"background", "ignore"} != set(dataset.joint.classes):
+        yield "labels and joint, classes name different classes. List each class in both."
     elif (
         sorted(labels.values()) != list(range(len(labels)))
         or labels.get("background") != 0
         or dataset.ignore_label not in (None, len(labels) - 1)
     ):
-        faults.append("the labels are out of order. Count from background as 0, without gaps, with ignore last.")
-    named = {f"region {name}": classes for name, classes in joint.regions.items()}
-    named["one_sided"] = joint.one_sided
-    for name, source in joint.sources.items():
-        named[f"source {name}"] = (*source.annotates, *source.absent)
-        if both := set(source.annotates) & set(source.absent):
-            faults.append(f"source {name} has {sorted(both)} under both annotates and absent. Keep one.")
-        if source.role == "unlabelled" and named[f"source {name}"]:
-            faults.append(f"source {name} is unlabelled, but names classes. Empty annotates and absent.")
-        is_scanned = any(case.source == name and not case.painted for case in joint.cases.values())
-        if (is_scanned and not source.modalities) or not set(source.modalities) <= set(dataset.channels):
-            faults.append(
-                f"source {name} has the modalities {list(source.modalities)}. "
-                f"Give any of the channel_names, {list(dataset.channels)}."
-            )
-        merged = [member for each in source.sets for member in joint.regions.get(each, [each])]
-        if set(source.sets) - set(joint.regions) or set(merged) - set(source.annotates):
-            faults.append(f"source {name} has the sets {list(source.sets)}. Give regions whose classes it annotates.")
-        elif len(set(merged)) < len(merged):
-            faults.append(f"source {name} has sets that overlap, but a voxel has one label. Keep one of them.")
-        elif any(len({joint.classes.get(m) for m in joint.regions[each]}) != 1 for each in source.sets):
-            faults.append(f"source {name} has a set of both tissue and lesion, or of neither. Divide it.")
-    for owner, classes in named.items():
-        if unknown := set(classes) - set(joint.classes):
-            faults.append(f"{owner} names {sorted(unknown)}, which joint, classes lacks. Correct the name.")
-    for source_name in sorted({case.source for case in joint.cases.values()} - set(joint.sources)):
-        faults.append(f"cases name the source {source_name}, which joint, sources lacks. Correct the name.")
+        yield "the labels are out of order. Count from background as 0, without gaps, with ignore last."
+
+
+def _faults_of_source(name: str, source: Source, dataset: JointDataset) -> Iterator[str]:
+    """Each goes on from the source's name."""
+    joint = dataset.joint
+    if both := set(source.annotates) & set(source.absent):
+        yield f"has {sorted(both)} under both annotates and absent. Keep one."
+    if source.role == "unlabelled" and (source.annotates or source.absent):
+        yield "is unlabelled, but names classes. Empty annotates and absent."
+    is_scanned = any(case.source == name and not case.painted for case in joint.cases.values())
+    if (is_scanned and not source.modalities) or not set(source.modalities) <= set(dataset.channels):
+        yield f"has the modalities {list(source.modalities)}. Give any of the channel_names, {list(dataset.channels)}."
+    merged = [member for region in source.sets for member in joint.regions.get(region, [region])]
+    if set(source.sets) - set(joint.regions) or set(merged) - set(source.annotates):
+        yield f"has the sets {list(source.sets)}. Give regions whose classes it annotates."
+    elif len(set(merged)) < len(merged):
+        yield "has sets that overlap, but a voxel has one label. Keep one of them."
+    elif any(len({joint.classes.get(member) for member in joint.regions[region]}) != 1 for region in source.sets):
+        yield "has a set of both tissue and lesion, or of neither. Divide it."
+
+
+def _faults_of_cases(joint: JointBlock) -> Iterator[str]:
+    for source in sorted({case.source for case in joint.cases.values()} - set(joint.sources)):
+        yield f"cases name the source {source}, which joint, sources lacks. Correct the name."
     for name, case in joint.cases.items():
-        origin = case if case.derived_from is None else joint.cases.get(case.derived_from)
-        if origin is None or (origin.subject, origin.test) != (case.subject, case.test):
-            faults.append(
+        original = case if case.derived_from is None else joint.cases.get(case.derived_from)
+        if original is None or (original.subject, original.test) != (case.subject, case.test):
+            yield (
                 f"case {name} is derived from {case.derived_from}, which is no case of its subject. "
                 "Give both the same subject and test, or remove the derived case."
             )
-    return faults

@@ -1,4 +1,4 @@
-"""Names that stand for sets of classes, as whole_tumour does for three parts and basal_ganglia for ten structures."""
+"""Names that stand for sets of classes, as lung does for five lobes."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,9 @@ class Nesting:
     def of(cls, parts: Mapping[str, Collection[str]], sources: Iterable[Collection[str]] = ()) -> "Nesting":
         """Where one source labels a name beside a part of it, the name means the rest, and is a class like any."""
         known = cls(parts)
-        plain = {a for names in sources for a in names for b in names if known.atoms(b) < known.atoms(a)}
+        plain = {
+            whole for names in sources for whole in names for part in names if known.atoms(part) < known.atoms(whole)
+        }
         return cls({name: parts for name, parts in known.parts.items() if name not in plain})
 
     def atoms(self, name: str, above: frozenset[str] = frozenset()) -> frozenset[str]:
@@ -32,14 +34,11 @@ class Nesting:
     def within(self, names: Iterable[str], classes: Iterable[str]) -> list[str]:
         """The classes that these names cover."""
         atoms = frozenset[str]().union(*map(self.atoms, names))
-        return [each for each in classes if self.atoms(each) <= atoms or self._rest_of(each, atoms)]
+        return [each for each in classes if self.atoms(each) <= atoms or self._is_rest_of(each, atoms)]
 
-    def _rest_of(self, name: str, atoms: frozenset[str]) -> bool:
-        return (
-            name.startswith(REST_OF)
-            and (whole := name.removeprefix(REST_OF)) in self.parts
-            and self.atoms(whole) <= atoms
-        )
+    def _is_rest_of(self, name: str, atoms: frozenset[str]) -> bool:
+        whole = name.removeprefix(REST_OF)
+        return name.startswith(REST_OF) and whole in self.parts and self.atoms(whole) <= atoms
 
     def resolve(self, names: Iterable[str]) -> dict[str, tuple[str, ...]]:
         """The classes that each name stands for. What a set's named parts leave of it becomes a class too.

@@ -89,7 +89,8 @@ def _line_ends(mask: np.ndarray) -> np.ndarray:
     if abs(mask.strides[0]) < abs(mask.strides[2]):
         return _line_ends(mask.T)[:, ::-1]
     filled = mask.any(2)
-    rows, places = mask[filled] != 0, np.argwhere(filled)
+    rows = mask[filled] != 0
+    places = np.argwhere(filled)
     ends = rows.argmax(1), mask.shape[2] - 1 - rows[:, ::-1].argmax(1)
     return np.concatenate([np.column_stack([places, end]) for end in ends])
 
@@ -122,12 +123,13 @@ def resample(
     if (whole := whole_steps(source, target)) is not None:
         if source.shape == target.shape and np.array_equal(whole, np.eye(4)):
             return voxels
-        mapping, labels = whole, True
+        mapping = whole
     from scipy import ndimage  # Slow to import, and most files are aligned already.
 
-    return ndimage.affine_transform(
-        voxels, mapping, output_shape=target.shape, order=0 if labels else 3 if cubic else 1, mode="grid-constant"
-    )
+    order = 3 if cubic else 1
+    if labels or whole is not None:
+        order = 0
+    return ndimage.affine_transform(voxels, mapping, output_shape=target.shape, order=order, mode="grid-constant")
 
 
 def patch_start(centre: np.ndarray, size: np.ndarray, shape: np.ndarray) -> np.ndarray:

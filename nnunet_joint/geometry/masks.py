@@ -15,7 +15,8 @@ def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
 
 def filled(mask: np.ndarray) -> np.ndarray:
     """As SciPy's binary_fill_holes, which is many times slower."""
-    box, result = bounding_box(mask), np.zeros_like(mask)
+    box = bounding_box(mask)
+    result = np.zeros_like(mask)
     gaps = cc3d.connected_components(np.pad(~mask[box], 1, constant_values=True), connectivity=6)
     result[box] = gaps[1:-1, 1:-1, 1:-1] != gaps[0, 0, 0]
     return result

@@ -13,12 +13,14 @@ from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.geometry.itk import to_itk
 from nnunet_joint.geometry.volume import Volume, coarse_copy
 
-_SPACING_MM, _PADDING_MM = 2.5, 10.0
+_SPACING_MM = 2.5
+_PADDING_MM = 10.0
 _BINS = 32
 _MOST_DESCENTS = 4
-# Of 96 pairs of BraTS scans of one patient, 94 had 0.33 or more and none under 0.22. Of 32 pairs of two
+# Of 96 pairs of scans of one patient, 94 had 0.33 or more and none under 0.22. Of 32 pairs of two
 # patients, 28 had under 0.28.
-_LEAST_SHARPNESS, _NO_SHARPNESS = 0.28, 0.2
+_LEAST_SHARPNESS = 0.28
+_NO_SHARPNESS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +28,10 @@ class Motion:
     """
     Attributes:
         matrix: Corrects the moving volume's affine, from the left.
-        distance_mm: How far it moves the brain's voxels, on average.
-        agreement: The share of the fixed image's entropy in the brain that the corrected one explains.
+        distance_mm: How far it moves the mask's voxels, on average.
+        agreement: The share of the fixed image's entropy in the mask that the corrected one explains.
         sharpness: The share of that which a shift by two coarse voxels, mostly 5 mm, loses. Fine detail agrees only
-            if both images show one head in one place, whatever their contrast.
+            if both images show one subject in one place, whatever their contrast.
     """
 
     matrix: np.ndarray
@@ -46,47 +48,51 @@ class Motion:
         return self.sharpness < _NO_SHARPNESS
 
 
-def register(fixed: Volume, brain: np.ndarray, others: Mapping[int, Volume]) -> dict[int, Motion]:
-    """By mutual information in and just around the `brain` of the stripped, fixed volume. Others may have skulls."""
+def register(fixed: Volume, mask: np.ndarray, others: Mapping[int, Volume]) -> dict[int, Motion]:
+    """By mutual information in and just around the `mask`. The fixed volume is 0 outside it; the others need not be."""
     if not others:
         return {}
-    grid = fixed.grid.around(brain, max(_SPACING_MM, float(fixed.grid.spacing_mm.min())), _PADDING_MM)
-    coarse, inside = Volume(coarse_copy(fixed, grid), grid, fixed.path), resample(brain, fixed.grid, grid, labels=True)
-    return {channel: _Pair(coarse, inside, moving).best() for channel, moving in others.items()}
+    grid = fixed.grid.around(mask, max(_SPACING_MM, float(fixed.grid.spacing_mm.min())), _PADDING_MM)
+    coarse = Volume(coarse_copy(fixed, grid), grid, fixed.path)
+    inside = resample(mask, fixed.grid, grid, labels=True)
+    return {channel: _Pair(coarse, inside, moving).find_motion() for channel, moving in others.items()}
 
 
 class _Pair:
     def __init__(self, fixed: Volume, inside: np.ndarray, moving: Volume) -> None:
-        self.fixed, self.inside, self.points = fixed, inside, fixed.grid.positions(inside)
+        self.fixed = fixed
+        self.inside = inside
+        self.points = fixed.grid.positions(inside)
+        self.centre = self.points.mean(axis=0)
         self.grid = moving.grid.around(moving.voxels != 0, float(fixed.grid.spacing_mm[0]), 40)
-        self.source, self.centre = coarse_copy(moving, self.grid), self.points.mean(axis=0)
+        self.source = coarse_copy(moving, self.grid)
         self.core = ndimage.binary_erosion(inside, iterations=3)
         mask = to_itk(ndimage.binary_dilation(inside, None, 2), fixed.grid) > 0
         self.images = to_itk(fixed.voxels, fixed.grid), to_itk(self.source, self.grid), mask
 
-    def best(self) -> Motion:
+    def find_motion(self) -> Motion:
         """The headers stand unless another fit agrees better, and is sharp or at least much sharper."""
-        best = headers = self._judged(np.eye(4))
-        for start in self._starts(headers):
+        best = headers = self._judge(np.eye(4))
+        for start in self._starting_points(headers):
             with suppress(RuntimeError):  # What ITK raises if the images do not overlap.
-                fit = self._judged(np.linalg.inv(self._settled(start)))
+                fit = self._judge(np.linalg.inv(self._descend_until_settled(start)))
                 if fit.agreement > best.agreement and (fit.is_sharp or fit.sharpness > headers.sharpness + 0.2):
                     best = fit
             if best.is_sharp:
                 break
         return best
 
-    def _starts(self, headers: Motion) -> Iterator[np.ndarray]:
-        """From further than a few millimetres, mutual information leads astray: a T2 finds a false optimum."""
+    def _starting_points(self, headers: Motion) -> Iterator[np.ndarray]:
+        """From further than a few millimetres, mutual information leads astray: some contrasts have a false optimum."""
         if headers.is_sharp:
             yield np.eye(4)
         yield from search_edges(self.fixed, self.inside, Volume(self.source, self.grid, self.fixed.path))
         yield np.eye(4)
 
-    def _settled(self, matrix: np.ndarray) -> np.ndarray:
+    def _descend_until_settled(self, matrix: np.ndarray) -> np.ndarray:
         """A descent that has come a long way may have stopped short, with its steps worn down."""
         for _ in range(_MOST_DESCENTS):
-            before, matrix = matrix, self._descended(matrix)
+            before, matrix = matrix, self._descend(matrix)
             if self._distance_mm(np.linalg.solve(before, matrix)) < _SPACING_MM:
                 break
         return matrix
@@ -94,13 +100,13 @@ class _Pair:
     def _distance_mm(self, matrix: np.ndarray) -> float:
         return float(np.linalg.norm(self.points @ (matrix[:3, :3].T - np.eye(3)) + matrix[:3, 3], axis=1).mean())
 
-    def _judged(self, matrix: np.ndarray) -> Motion:
+    def _judge(self, matrix: np.ndarray) -> Motion:
         target = self.fixed.voxels
         moved = resample(self.source, Grid(self.grid.shape, matrix @ self.grid.affine), self.fixed.grid)
         agreement = _agreement(target[self.inside], moved[self.inside])
         return Motion(matrix, self._distance_mm(matrix), agreement, _sharpness(target, moved, self.core))
 
-    def _descended(self, start: np.ndarray) -> np.ndarray:
+    def _descend(self, start: np.ndarray) -> np.ndarray:
         """Both matrices lead from the fixed image's millimetres to the moving one's."""
         transform = sitk.Euler3DTransform(self.centre.tolist())
         transform.SetMatrix(start[:3, :3].ravel().tolist(), 1e-6)
@@ -117,20 +123,22 @@ class _Pair:
         method.MetricUseMovingImageGradientFilterOff()
         method.SetInterpolator(sitk.sitkLinear)
         method.SetOptimizerAsRegularStepGradientDescent(2, 0.02, 60, gradientMagnitudeTolerance=1e-8)
-        method.SetOptimizerScales([70.0**2] * 3 + [1.0] * 3)  # A radian moves a brain's surface by some 70 mm.
+        method.SetOptimizerScales([70.0**2] * 3 + [1.0] * 3)  # A radian moves the mask's surface by some 70 mm.
         method.SetShrinkFactorsPerLevel([2, 1])
         method.SetSmoothingSigmasPerLevel([2, 0])
         method.SetInitialTransform(transform, inPlace=True)
         method.Execute(fixed, moving)
         matrix = np.eye(4)
-        matrix[:3, :3], matrix[:3, 3] = np.reshape(transform.GetMatrix(), (3, 3)), transform.TransformPoint((0, 0, 0))
+        matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
+        matrix[:3, 3] = transform.TransformPoint((0, 0, 0))
         return matrix
 
 
 def _sharpness(fixed: np.ndarray, moved: np.ndarray, core: np.ndarray) -> float:
-    """In the brain's `core`, away from its outline, which any two heads share."""
+    """In the mask's `core`, away from its outline, which any two subjects share."""
     core = core & (moved != 0)
-    if not core.any() or not (best := _agreement(fixed[core], moved[core])):
+    best = _agreement(fixed[core], moved[core]) if core.any() else 0
+    if not best:
         return 0.0
     shifted = [_agreement(fixed[core], np.roll(moved, step, axis)[core]) for axis in range(3) for step in (-2, 2)]
     return float(1 - np.mean(shifted) / best)

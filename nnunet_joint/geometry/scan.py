@@ -25,12 +25,12 @@ class Scan:
 
     @property
     def lead(self) -> int:
-        """The channel whose grid and brain these are."""
+        """The channel whose grid and mask these are."""
         return next(iter(self.images))
 
     @cached_property
     def canonical_box(self) -> tuple[slice, ...]:
-        """Around the brain."""
+        """Around the mask."""
         return bounding_box(self.grid.to_canonical(self.mask))
 
     @property
@@ -43,8 +43,10 @@ class Scan:
 
 def lead_of(volumes: Mapping[int, Volume]) -> int:
     """Channel 0, or else the finest scan: by its slices, then by its voxels. A blank volume counts as absent."""
+    # A generator, so that the others are not searched if channel 0 will do.
     shown = (channel for channel, each in sorted(volumes.items()) if each.voxels.min() < each.voxels.max())
-    if (first := next(shown, min(volumes))) == 0:
+    first = next(shown, min(volumes))
+    if first == 0:
         return 0
     return finest({channel: volumes[channel].grid for channel in (first, *shown)})
 

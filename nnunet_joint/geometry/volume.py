@@ -28,7 +28,8 @@ def coarse_copy(volume: Volume, grid: Grid) -> np.ndarray:
         slice(max(side.start - margin, 0), side.stop + margin)
         for side, margin in zip(bounding_box(volume.voxels != 0), margins, strict=True)
     ]
-    voxels, affine = np.ascontiguousarray(volume.voxels[tuple(box)]), volume.grid.affine.copy()
+    voxels = np.ascontiguousarray(volume.voxels[tuple(box)])
+    affine = volume.grid.affine.copy()
     affine[:, 3] = affine @ [*(side.start for side in box), 1]
     blurred = ndimage.gaussian_filter(np.minimum(voxels, np.percentile(voxels[voxels != 0], 99.5)), sigmas)
     return resample(blurred, Grid(voxels.shape, affine), grid)

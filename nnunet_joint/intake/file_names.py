@@ -94,7 +94,7 @@ class NameReader:
             if match := _STAMPED.fullmatch(stem):
                 person = words.SUBJECT.match(stem)
                 studies.setdefault((match["stamp"], person[0].casefold() if person else ""), {})[path] = match
-        names = {}
+        names: dict[Path, ParsedName] = {}
         for matches in studies.values():
             names |= self._read_stamped_study(matches)
         return names
@@ -103,7 +103,7 @@ class NameReader:
         shared = self._shared_label([match["head"] for match in matches.values()])
         # An anonymiser may have given two people one date.
         has_two_people = _repeats_a_number({(match["number"], match["head"].casefold()) for match in matches.values()})
-        names = {}
+        names: dict[Path, ParsedName] = {}
         for path, match in matches.items():
             own = self._split(match["head"]) if has_two_people or not shared else None
             label = own.label if own else shared
@@ -134,7 +134,7 @@ class NameReader:
         for path, stem in stems.items():
             if name := self._split_at_number(stem, sidecars[path], pattern):
                 by_label.setdefault(name.label.casefold(), {})[path] = name
-        names = {}
+        names: dict[Path, ParsedName] = {}
         for group in by_label.values():
             if _are_series_of_one_study(group, sidecars):
                 names |= group

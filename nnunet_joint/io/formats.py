@@ -15,7 +15,9 @@ from nnunet_joint.io.mgh import read_mgh, read_mgh_grid
 from nnunet_joint.support import archives
 from nnunet_joint.support.files import reading
 
-_MGH, _ITK, _PAIR = (".mgz", ".mgh"), (".mha", ".nrrd", ".mhd", ".nhdr"), (".hdr", ".hdr.gz")
+_MGH = (".mgz", ".mgh")
+_ITK = (".mha", ".nrrd", ".mhd", ".nhdr")
+_PAIR = (".hdr", ".hdr.gz")
 ENDINGS = (*nifti.ENDINGS, *_MGH, *_ITK, *_PAIR)
 """Where a header and its voxels are two files, the header stands for both."""
 
@@ -40,15 +42,20 @@ def without_ending(name: str) -> str | None:
 def not_read(files: Sequence[Path]) -> dict[Path, str]:
     """Those that may hold a scan, and are no image of ours nor part of one. Each with the cause and the remedy."""
     found = {path: why for path in files for why, pattern in _NOT_READ.items() if pattern.search(path.name)}
-    for path in (path for path in files if without_ending(path.name)) if found else ():
-        with suppress(InputError):
-            found.pop(parts_of(path)[-1], None)
+    if not found:
+        return found
+    for path in files:
+        if without_ending(path.name):
+            with suppress(InputError):
+                found.pop(parts_of(path)[-1], None)
     return found
 
 
 def header_of(path: Path) -> Path:
     """The .hdr of an .img, and any other file itself."""
-    return _beside(path, _PAIRS_VOXELS.sub("", path.name), _PAIR) or path if _PAIRS_VOXELS.search(path.name) else path
+    if not _PAIRS_VOXELS.search(path.name):
+        return path
+    return _beside(path, _PAIRS_VOXELS.sub("", path.name), _PAIR) or path
 
 
 def parts_of(path: Path) -> tuple[Path, ...]:
@@ -78,7 +85,8 @@ def parts_of(path: Path) -> tuple[Path, ...]:
 
 def read_grid(path: Path) -> Grid:
     """Of one 3D volume, from its header."""
-    name, parts = path.name.lower(), parts_of(path)
+    name = path.name.lower()
+    parts = parts_of(path)
     _check_access(path)
     if name.endswith(_ITK):
         from nnunet_joint.io.itk_files import read_itk_grid

@@ -30,8 +30,8 @@ def read_itk(parts: Sequence[Path], *, series: bool = False) -> tuple[np.ndarray
         raise InputError(f"{parts[0]} holds complex voxels. Give the magnitude image.")
     volumes_first = np.moveaxis(voxels, -1, 0) if reader.GetNumberOfComponents() > 1 else voxels
     volumes = volumes_first.reshape(-1, *grid.shape[::-1]).T.astype(np.float32)
-    if volumes.shape[3] > 1 and (segments := _segments(reader)):
-        return _merged(volumes, segments, parts[0])[..., None], grid
+    if volumes.shape[3] > 1 and (segments := _read_segments(reader)):
+        return _merge_segments(volumes, segments, parts[0])[..., None], grid
     return volumes, grid
 
 
@@ -42,7 +42,8 @@ def read_itk_grid(parts: Sequence[Path]) -> Grid:
 
 @contextmanager
 def _opened(parts: Sequence[Path], series: bool) -> Iterator[tuple[sitk.ImageFileReader, Grid, Sequence[Path]]]:
-    path, reader = parts[0], sitk.ImageFileReader()
+    path = parts[0]
+    reader = sitk.ImageFileReader()
     is_meta = path.suffix.lower() in _META
     reader.SetImageIO("MetaImageIO" if is_meta else "NrrdImageIO")
     try:
@@ -50,8 +51,8 @@ def _opened(parts: Sequence[Path], series: bool) -> Iterator[tuple[sitk.ImageFil
             reader.SetFileName(str(local[0]))
             reader.ReadImageInformation()
             components = reader.GetNumberOfComponents()
-            shape = (*reader.GetSize(), *([components] if components > 1 else []))
-            several = series or bool(_segments(reader))
+            shape = (*reader.GetSize(), components) if components > 1 else reader.GetSize()
+            several = series or bool(_read_segments(reader))
             count_volumes(shape if reader.GetDimension() > 2 else reader.GetSize(), path, series=several)
             if not is_meta and not reader.HasMetaDataKey("NRRD_space"):
                 raise InputError(f"{path} states no orientation (it has no field 'space'). Export it again with one.")
@@ -86,7 +87,7 @@ def _check_whole(parts: Sequence[Path], size: int) -> None:
             raise zlib.error("the voxels are incomplete")
 
 
-def _segments(reader: sitk.ImageFileReader) -> list[tuple[int, int]]:
+def _read_segments(reader: sitk.ImageFileReader) -> list[tuple[int, int]]:
     """The layer and the value of each segment of 3D Slicer's. Its older files have a mask for each."""
 
     def field(number: int, name: str, default: int) -> int:
@@ -98,12 +99,13 @@ def _segments(reader: sitk.ImageFileReader) -> list[tuple[int, int]]:
     return [(field(n, "Layer", n), field(n, "LabelValue", 1)) for n in sorted(int(m[1]) for m in matches if m)]
 
 
-def _merged(layers: np.ndarray, segments: Sequence[tuple[int, int]], path: Path) -> np.ndarray:
+def _merge_segments(layers: np.ndarray, segments: Sequence[tuple[int, int]], path: Path) -> np.ndarray:
     """One label map. Slicer starts a further layer for a segment that overlaps another."""
     if max(layer for layer, _ in segments) >= layers.shape[3]:
         raise InputError(f"{path} names a layer that it lacks. Save it again.")
     keeps_values = len({value for _, value in segments}) == len(segments)
-    labels, covered = np.zeros(layers.shape[:3], np.float32), 0
+    labels = np.zeros(layers.shape[:3], np.float32)
+    covered = 0
     for number, (layer, value) in enumerate(segments, 1):
         inside = layers[..., layer] == value
         covered += int(np.count_nonzero(labels[inside]))

@@ -1,6 +1,6 @@
 """A label map on the grid of the scan that it was drawn on."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,15 +14,15 @@ from nnunet_joint.io.formats import read_labels
 
 def read_labels_onto(path: Path, grid: Grid, other: str = "its scan") -> np.ndarray:
     """`other` names what has the grid."""
-    return labels_onto(placed(Volume(*read_labels(path), path), [grid], other), grid)
+    return labels_onto(place_labels(Volume(*read_labels(path), path), [grid], other), grid)
 
 
-def placed(labels: Volume, grids: Iterable[Grid], other: str) -> Volume:
+def place_labels(labels: Volume, grids: Sequence[Grid], other: str) -> Volume:
     """The map in the space of these grids, with a caution if its header leaves in doubt which voxel is which.
 
     ITK's programs save a map by its scan's qform, also where the sform has since been moved.
     """
-    own, grids = labels.grid, list(grids)
+    own = labels.grid
     readings = [(own, grid, grid) for grid in grids]
     readings += [(own, Grid(grid.shape, grid.forms.qform), grid) for grid in grids if grid.forms]
     readings += [(Grid(own.shape, own.forms.qform), grid, grid) for grid in grids if own.forms]

@@ -10,7 +10,7 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
 
 MAX_VOXELS = 2**29
-"""A whole head at 0.3 mm has fewer."""
+"""A cube of 240 mm at 0.3 mm has fewer."""
 MIN_EXTENT_MM, MAX_EXTENT_MM = 1, 3000
 """A scan outside these has the wrong unit, and resampling it would exhaust memory or leave nothing."""
 

@@ -1,4 +1,4 @@
-"""FreeSurfer's own file format."""
+"""FreeSurfer's file format, MGH."""
 
 import gzip
 import zlib
@@ -22,7 +22,8 @@ def read_mgh(path: Path, *, series: bool = False) -> tuple[np.ndarray, Grid]:
     """(*space, volume) as float32, from .mgz or .mgh."""
     with _opened(path, series) as (stream, header, grid):
         stream.seek(header.get_data_offset())
-        content = stream.read(size := int(header.get_data_size()))
+        size = int(header.get_data_size())
+        content = stream.read(size)
         if len(content) < size:
             raise EOFError
         while stream.read(2**20):  # Reaching the end is what makes gzip compare its checksum.

@@ -39,18 +39,18 @@ def is_archive(path: Path) -> bool:
 
 
 def is_file(path: Path) -> bool:
-    if (holder := _holder(path)) is None:
+    if (holder := _archive_holding(path)) is None:
         return path.is_file()
-    return path in _opened(holder).entries
+    return path in _open_archive(holder).entries
 
 
 def exists(path: Path) -> bool:
-    return path.exists() if _holder(path) is None else is_file(path) or bool(files_below(path))
+    return path.exists() if _archive_holding(path) is None else is_file(path) or bool(files_below(path))
 
 
 def is_packed(path: Path) -> bool:
     """Whether the path leads into an archive."""
-    return _holder(path) is not None
+    return _archive_holding(path) is not None
 
 
 def files_below(path: Path) -> list[Path]:
@@ -60,7 +60,7 @@ def files_below(path: Path) -> list[Path]:
 
     def add(archive: Path, below: Path) -> None:
         nonlocal unpacked
-        entries = _opened(archive).entries
+        entries = _open_archive(archive).entries
         own = entries if below == archive else {name: entries[name] for name in entries if below in name.parents}
         unpacked += sum(entry.file_size for entry in own.values())
         _check_size(path, len(files) + len(own), unpacked)
@@ -69,13 +69,13 @@ def files_below(path: Path) -> list[Path]:
         for name in inner:
             add(name, name)
 
-    add(path if is_archive(path) else _holder(path) or path, path)
+    add(path if is_archive(path) else _archive_holding(path) or path, path)
     return sorted(files, key=lambda name: name.parts)
 
 
 def stamp(path: Path) -> tuple[int, int]:
     """A file's size, and its time of change or, in an archive, its CRC-32."""
-    if (holder := _holder(path)) is None:
+    if (holder := _archive_holding(path)) is None:
         status = path.stat()
         return status.st_size, status.st_mtime_ns
     entry = _entry(holder, path)
@@ -84,18 +84,18 @@ def stamp(path: Path) -> tuple[int, int]:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[IO[bytes]]:
-    if (holder := _holder(path)) is None:
+    if (holder := _archive_holding(path)) is None:
         with path.open("rb") as file:
             yield file
         return
     try:
-        with _opened(holder).file.open(_entry(holder, path)) as member:
+        with _open_archive(holder).file.open(_entry(holder, path)) as member:
             yield member
     except (zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is damaged. Copy {holder.name} again.") from None
 
 
-def _holder(path: Path) -> Path | None:
+def _archive_holding(path: Path) -> Path | None:
     """The innermost archive that the path leads into."""
     if ".zip" not in str(path).lower():
         return None
@@ -103,12 +103,12 @@ def _holder(path: Path) -> Path | None:
 
 
 def _entry(archive: Path, path: Path) -> zipfile.ZipInfo:
-    if (entry := _opened(archive).entries.get(path)) is None:
+    if (entry := _open_archive(archive).entries.get(path)) is None:
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     return entry
 
 
-def _opened(path: Path) -> _Archive:
+def _open_archive(path: Path) -> _Archive:
     try:
         return _read_index(path, Path.cwd(), stamp(path))
     except OSError as error:

@@ -32,8 +32,10 @@ def list_files(folder: Path) -> Listing:
     found = list(_walk(folder, frozenset()))
     zips = dict.fromkeys(filter(archives.is_archive, found))
     listing = Listing([path for path in found if path not in zips])
+    if not zips:
+        return listing
     loose: dict[tuple[str, int], list[Path]] = {}
-    for path in filter(Path.is_file, listing.files) if zips else ():
+    for path in filter(Path.is_file, listing.files):
         loose.setdefault((path.name, path.stat().st_size), []).append(path)
     for archive in zips:
         try:

@@ -7,7 +7,10 @@ import os
 import platform
 from pathlib import Path
 
-_TRIM_THRESHOLD, _MAP_THRESHOLD, _MOST_ARENAS = -1, -3, -8
+# The parameters of glibc's mallopt.
+_TRIM_THRESHOLD = -1
+_MAP_THRESHOLD = -3
+_MOST_ARENAS = -8
 
 
 def keep_freed_memory(*, in_threads: bool = False) -> None:

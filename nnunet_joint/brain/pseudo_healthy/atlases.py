@@ -60,8 +60,10 @@ def _tissue_priors(scan: Scan, atlases: Sequence[Atlas]) -> np.ndarray:
     """(1 + tissue, *space): background, then each tissue. Atlases vote by how well they fit around each voxel."""
     grid = _working_grid(scan)
     fixed = _working_image(scan, grid)
-    target, brain = from_itk(fixed), _onto(scan.mask, scan.grid, grid) > 0.5
-    votes, weights, failures = np.float32(0), np.float32(0), []
+    target = from_itk(fixed)
+    brain = _onto(scan.mask, scan.grid, grid) > 0.5
+    votes = weights = np.float32(0)
+    failures = []
     for atlas in atlases:
         try:
             moving = sitk.HistogramMatching(atlas.image, fixed, 256, 7, True)
@@ -76,7 +78,8 @@ def _tissue_priors(scan: Scan, atlases: Sequence[Atlas]) -> np.ndarray:
             failures.append(f"{atlas.name}: correlation {correlation:.2f}, under {_LEAST_CORRELATION}")
             continue
         weight = (blur((warped - target) ** 2, grid.spacing_mm.tolist(), 4) + 1e-3) ** -2
-        votes, weights = votes + weight * from_itk(sitk.Resample(atlas.tissues, fixed, transform)), weights + weight
+        votes = votes + weight * from_itk(sitk.Resample(atlas.tissues, fixed, transform))
+        weights = weights + weight
     if 2 * len(failures) > len(atlases):
         raise Unsuitable(
             f"registration failed for {len(failures)} of {len(atlases)} controls ({failures[0]}); {_REMEDY}"
@@ -100,14 +103,18 @@ def _register(fixed: sitk.Image, moving: sitk.Image) -> sitk.Transform:
     method.SetInitialTransform(affine, inPlace=True)
     method.Execute(fixed, moving)
 
-    aligned, field = sitk.Resample(moving, fixed, affine), None
+    aligned = sitk.Resample(moving, fixed, affine)
+    field = None
     for shrink, iterations in ((4, 40), (2, 30), (1, 6)):
         small, other = (sitk.BinShrink(each, [shrink] * 3) for each in (fixed, aligned))
         demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
         demons.SetNumberOfIterations(iterations)
         demons.SetMaximumRMSError(0)
         demons.SetStandardDeviations(1.0)
-        field = demons.Execute(small, other, *([] if field is None else [sitk.Resample(field, small)]))
+        if field is None:
+            field = demons.Execute(small, other)
+        else:
+            field = demons.Execute(small, other, sitk.Resample(field, small))
     return sitk.CompositeTransform([affine, sitk.DisplacementFieldTransform(field)])
 
 

@@ -157,10 +157,10 @@ def study_of(header: pydicom.Dataset) -> Study:
 
 
 def protocol_of(header: pydicom.Dataset) -> Protocol:
-    def stated(group: str, keyword: str) -> float:
+    def time_in(group: str, keyword: str) -> float:
         return _time(_value(header, 0, group, keyword))
 
-    inversions = stated("", "InversionTime"), stated("MRModifierSequence", "InversionTimes")
+    inversions = time_in("", "InversionTime"), time_in("MRModifierSequence", "InversionTimes")
     moments = (
         _text(header, "AcquisitionDateTime"),
         _text(header, "AcquisitionDate") + _text(header, "AcquisitionTime"),
@@ -174,7 +174,7 @@ def protocol_of(header: pydicom.Dataset) -> Protocol:
         has_agent=is_agent(_text(header, "ContrastBolusAgent")) or bool(header.get("ContrastBolusAgentSequence")),
         sequence=" ".join(_words(header.get("ScanningSequence"))),
         echo=_echo(header, 0),
-        repetition=stated("MRTimingAndRelatedParametersSequence", "RepetitionTime"),
+        repetition=time_in("MRTimingAndRelatedParametersSequence", "RepetitionTime"),
         inversion=next((each for each in inversions if each > 0), math.nan),
         number=int(number) if number.isdecimal() else None,
         clock=next((each[:14] for each in moments if re.match(r"\d{14}|\d{6}(\.|$)", each)), ""),

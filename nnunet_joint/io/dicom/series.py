@@ -54,7 +54,8 @@ class Series:
         depths = positions @ np.cross(along_row, down_column)
         order = np.argsort(depths)
         count_volumes((*size, len(order)), name, series=False)
-        placed, gaps = positions[order], np.diff(depths[order])
+        placed = positions[order]
+        gaps = np.diff(depths[order])
         if gaps.min() < 1e-3:
             raise InputError(f"{name} has several slices at one position, as a time series has. Export one volume.")
         step = (placed[-1] - placed[0]) / (len(order) - 1)
@@ -109,7 +110,8 @@ def find_series(files: Iterable[Path]) -> Survey:
                 study = headers.study_of(header)
                 # An anonymiser may give two people, or two days, one UID.
                 study = first_of_study.setdefault((study.uid, study.patient, study.date), study)
-                key, frames = (str(header.SeriesInstanceUID), study), list(headers.frames_of(header, path))
+                key = (str(header.SeriesInstanceUID), study)
+                frames = list(headers.frames_of(header, path))
                 if key not in found:
                     found[key] = _Gathered(headers.protocol_of(header))
         except InputError:
@@ -122,41 +124,52 @@ def find_series(files: Iterable[Path]) -> Survey:
         folders = dict.fromkeys(path.parent for path in gathered.files)
         lost = [survey.damaged_by_folder[folder] for folder in folders if folder in survey.damaged_by_folder]
         whole = Series(uid, study, gathered.protocol, gathered.frames, gathered.files, damaged=lost)
-        survey.series.extend(_volumes_of(whole))
+        survey.series.extend(_split_into_volumes(whole))
     return survey
 
 
-def _volumes_of(whole: Series) -> Iterator[Series]:
+def _split_into_volumes(whole: Series) -> Iterator[Series]:
     """One for each echo."""
     # An archive may export a slice twice.
     unique = {(frame.instance, frame.index, frame.position): frame for frame in reversed(whole.frames)}
-    layouts: list[list[Frame]] = []
-    for frame in reversed(unique.values()):
-        if alike := next((each for each in layouts[:9] if math.dist(each[0].layout, frame.layout) < 2e-3), None):
-            alike.append(frame)
-        else:
-            layouts.append([frame])
-    frames = max(layouts, key=len, default=[])
-    others = len(unique) - len(frames)
-    is_mixed = others > min(_MOST_REFERENCES, len(frames) // 2)
-    best = min((frame.component for frame in frames), key=headers.COMPONENTS.index, default=None)
-    echoes: dict[str, list[Frame]] = {}
-    for frame in (frame for frame in frames if frame.component == best):
-        echoes.setdefault(str(frame.echo), []).append(frame)
-    if not echoes:
+    frames = _largest_stack(reversed(unique.values()))
+    if not frames:
         yield whole
         return
-    # Some scanners state a slightly other time for each slice. Echoes differ in that they share their positions.
-    if len({frame.position for each in echoes.values() for frame in each}) == sum(map(len, echoes.values())):
-        echoes = {"": [frame for frame in frames if frame.component == best]}
-    used = {frame.path for each in echoes.values() for frame in each}
+    is_mixed = len(unique) - len(frames) > min(_MOST_REFERENCES, len(frames) // 2)
+    component = min((frame.component for frame in frames), key=headers.COMPONENTS.index)
+    frames = [frame for frame in frames if frame.component == component]
+    used = {frame.path for frame in frames}
     passed_over = [path for path in whole.files if path not in used]
-    for each in sorted(echoes.values(), key=lambda frames: frames[0].echo):
-        files, protocol = list(dict.fromkeys(frame.path for frame in each)), whole.protocol
+    for echo in _split_by_echo(frames):
+        files = list(dict.fromkeys(frame.path for frame in echo))
+        protocol = whole.protocol
         if len(used) < len(whole.files):  # The first file may have been a reference image, with a type of its own.
             with headers.reading(files[0]):
                 protocol = headers.protocol_of(headers.read_header(files[0])[0])
-        types = protocol.types - {"PHASE"} | ({"PHASE"} if best == "other" else set())
-        protocol = replace(protocol, echo=each[0].echo, types=types)
-        yield replace(whole, protocol=protocol, frames=each, files=files, passed_over=passed_over, is_mixed=is_mixed)
+        types = protocol.types | {"PHASE"} if component == "other" else protocol.types - {"PHASE"}
+        protocol = replace(protocol, echo=echo[0].echo, types=types)
+        yield replace(whole, protocol=protocol, frames=echo, files=files, passed_over=passed_over, is_mixed=is_mixed)
         passed_over = []
+
+
+def _largest_stack(frames: Iterable[Frame]) -> list[Frame]:
+    """The most frames that are alike in direction, spacing and size."""
+    stacks: list[list[Frame]] = []
+    for frame in frames:
+        if alike := next((each for each in stacks[:9] if math.dist(each[0].layout, frame.layout) < 2e-3), None):
+            alike.append(frame)
+        else:
+            stacks.append([frame])
+    return max(stacks, key=len, default=[])
+
+
+def _split_by_echo(frames: list[Frame]) -> list[list[Frame]]:
+    """The shortest first."""
+    # Some scanners state a slightly other time for each slice. Echoes differ in that they share their positions.
+    if len({frame.position for frame in frames}) == len(frames):
+        return [frames]
+    echoes: dict[str, list[Frame]] = {}
+    for frame in frames:
+        echoes.setdefault(str(frame.echo), []).append(frame)
+    return sorted(echoes.values(), key=lambda echo: echo[0].echo)
