@@ -48,15 +48,18 @@ def label_by_intensity(scan: Scan, priors: np.ndarray) -> np.ndarray:
     Registration alone cannot follow the folds of the cortex. This is the expectation-maximisation of Van Leemput et
     al. 1999, on the logarithms of all modalities. A class has two Gaussians, as the cerebellum has two tissues.
     """
-    brain, spacing_mm = scan.mask, scan.grid.spacing_mm.tolist()
+    brain = scan.mask
+    spacing_mm = scan.grid.spacing_mm.tolist()
     prior = np.stack([blur(each, spacing_mm, _PRIOR_BLUR_MM)[brain] for each in priors]) + 1e-4
     signals = np.stack([image[brain] / np.abs(image[brain]).mean() for image in scan.images.values()])
     observed = np.log(signals.clip(min=0.1))
     # So few parameters need no finer voxels.
     steps = [max(1, round(_FIT_SPACING_MM / step)) for step in spacing_mm] if brain.sum() > _MANY_VOXELS else [1] * 3
-    sparse, taken = tuple(slice(None, None, step) for step in steps), np.zeros_like(brain)
-    taken[sparse] = True
-    chosen, coarse_mm = taken[brain], np.multiply(steps, spacing_mm)
+    sparse = tuple(slice(None, None, step) for step in steps)
+    is_fitted = np.zeros_like(brain)
+    is_fitted[sparse] = True
+    chosen = is_fitted[brain]
+    coarse_mm = np.multiply(steps, spacing_mm)
     gaussians, bias = _expect_and_maximise(observed[:, chosen], prior[:, chosen], brain[sparse], coarse_mm)
     z, y, x = (index // step for index, step in zip(brain.nonzero(), steps, strict=True))
     values = observed - bias[:, z, y, x]
@@ -105,17 +108,18 @@ def _expect_and_maximise(
     membership = np.stack([[each**2 * dark, each**2 * ~dark] for each, dark in zip(prior, darker, strict=True)]) + 1e-9
     for _ in range(_ITERATIONS):
         gaussians = _Gaussians.fitted(values, membership)
-        membership, precisions = gaussians.membership(values, prior), 1 / gaussians.covariances.diagonal(0, 2, 3)
+        membership = gaussians.membership(values, prior)
+        precisions = 1 / gaussians.covariances.diagonal(0, 2, 3)
         weights, sums = (
             np.tensordot(each, membership, ([0, 1], [0, 1])) for each in (precisions, precisions * gaussians.means)
         )
         channels = zip(observed - sums / weights, weights, strict=True)
-        bias = np.stack([_smoothed(*channel, brain, spacing_mm) for channel in channels])
+        bias = np.stack([_smooth(*channel, brain, spacing_mm) for channel in channels])
         values = observed - bias[:, brain]
     return _Gaussians.fitted(values, membership), bias
 
 
-def _smoothed(residuals: np.ndarray, weights: np.ndarray, brain: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
+def _smooth(residuals: np.ndarray, weights: np.ndarray, brain: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
     """The weighted mean of the brain's residuals around each voxel."""
     sums = np.zeros((2, *brain.shape), np.float32)
     sums[:, brain] = residuals * weights, weights

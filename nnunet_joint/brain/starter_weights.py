@@ -20,7 +20,8 @@ def start_from_starter(network: nn.Module, dataset: JointDataset) -> None:
     A channel that the starter model lacks starts as the mean of its channels, and a class that holds several of its
     classes as their mean. Any other class starts as in a new network.
     """
-    own, weights = read_dataset(starter.MODEL / "dataset.json"), read_checkpoint(starter.WEIGHTS)["network_weights"]
+    own = read_dataset(starter.MODEL / "dataset.json")
+    weights = read_checkpoint(starter.WEIGHTS)["network_weights"]
     for key, each in weights.items():
         if each.ndim > 2 and each.shape[1] == len(own.channels):
             columns = dict(zip(own.channels, each.unbind(1), strict=True))
@@ -35,7 +36,7 @@ def start_from_starter(network: nn.Module, dataset: JointDataset) -> None:
     if not isinstance(network, HeteroModalUNet):
         return
     nesting = nesting_of(dataset.joint.grouping, dataset.joint.regions)
-    members = [["background", *[OUTER_FLUID] * (OUTER_FLUID not in dataset.labels)]]
+    members = [["background"] if OUTER_FLUID in dataset.labels else ["background", OUTER_FLUID]]
     members += [nesting.within([name], own.class_names) for name in dataset.class_names]
     for key, layer in network.decoder.seg_layers.named_parameters("decoder.seg_layers"):
         for row, names in zip(layer, members, strict=True):

@@ -26,7 +26,9 @@ def _stretching(old: int, new: int) -> np.ndarray:
 
 def blur(image: np.ndarray, spacing_mm: Sequence[float], sigma_mm: float) -> np.ndarray:
     """SciPy's Gaussian filter, as a matrix product along each axis, which is faster and the same for any width."""
-    for axis, step in enumerate(spacing_mm if sigma_mm > 0 else ()):
+    if sigma_mm <= 0:
+        return image
+    for axis, step in enumerate(spacing_mm):
         image = _along(image, axis, _blurring(image.shape[axis], sigma_mm / step))
     return image
 
@@ -44,7 +46,7 @@ def _along(image: np.ndarray, axis: int, matrix: np.ndarray) -> np.ndarray:
     return (weights.T @ values.flatten(axis + 1)).unflatten(-1, image.shape[axis + 1 :]).numpy()
 
 
-def shifted(image: np.ndarray, axis: int, voxels: float) -> np.ndarray:
+def shift(image: np.ndarray, axis: int, voxels: float) -> np.ndarray:
     return _along(image, axis, ndimage.shift(np.eye(image.shape[axis]), (0, voxels), order=1, mode="nearest"))
 
 

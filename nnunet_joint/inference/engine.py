@@ -23,7 +23,7 @@ from nnunet_joint.methods.settings import Settings, prediction_precision, read_s
 from nnunet_joint.support import hardware
 from nnunet_joint.support.current_case import NAME
 
-# Tiles of more voxels are most of a brain, so they overlap almost wholly and each mirroring sees nearly every voxel.
+# Tiles of more voxels are most of a scan, so they overlap almost wholly and each mirroring sees nearly every voxel.
 _LARGE_TILE = 10**6
 # Each thread can afford the memory for a pass of its own.
 _SMALL_TILE = 2**17
@@ -64,33 +64,36 @@ class Engine:
         return self.method.at_prediction(self.settings)
 
     def predict(self, scan: Scan, name: str) -> Prediction:
-        plans, configuration = self.model.plans, self.model.configuration
+        plans = self.model.plans
+        configuration = self.model.configuration
         data = self.preprocess(scan)
         NAME.set(name)
         logits = self.logits(data).numpy()
         # Back as nnU-Net's export does it. The scan's box is tight, so its cropping has removed nothing.
-        shape = [side.stop - side.start for side in map(scan.canonical_box.__getitem__, plans.transpose_forward)]
+        shape = [scan.box_grid.shape[axis] for axis in plans.transpose_forward]
         spacing_mm = [scan.grid.canonical_spacing_mm[axis] for axis in plans.transpose_forward]
         planned_mm = [spacing_mm[0], *configuration.spacing][-3:]
         resize = FastResampling(configuration).resampling_fn_probabilities
         # Interpolation is separable, so the first axis can go first.
         logits = np.asarray(resize(logits, [shape[0], *logits.shape[2:]], planned_mm, spacing_mm))
-        step, back = max(1, _SLAB_VALUES // (self.classes * shape[1] * shape[2])), plans.transpose_backward
+        step = max(1, _SLAB_VALUES // (self.classes * shape[1] * shape[2]))
+        back = plans.transpose_backward
 
         def slabs() -> Slabs:
             for start in range(0, shape[0], step):
-                part, place = logits[:, start : start + step], (slice(start, start + step), slice(None), slice(None))
+                part = logits[:, start : start + step]
+                place = (slice(start, start + step), slice(None), slice(None))
                 slab = torch.as_tensor(resize(part, [part.shape[1], *shape[1:]], planned_mm, spacing_mm)).softmax(0)
                 yield tuple(place[axis] for axis in back), slab.numpy().transpose(0, *(1 + axis for axis in back))
 
         return Prediction(scan, self.classes, slabs)
 
     def preprocess(self, scan: Scan) -> Tensor:
-        grid, box, model = scan.grid, scan.canonical_box, self.model
-        data = np.zeros((max(scan.images) + 1, *(side.stop - side.start for side in box)), np.float32)
+        model = self.model
+        data = np.zeros((max(scan.images) + 1, *scan.box_grid.shape), np.float32)
         for channel, voxels in scan.images.items():
-            data[channel] = grid.to_canonical(voxels)[box]
-        properties = {"spacing": grid.canonical_spacing_mm}
+            data[channel] = scan.grid.to_canonical(voxels)[scan.canonical_box]
+        properties = {"spacing": scan.grid.canonical_spacing_mm}
         data, _, _ = preprocess(
             data, None, properties, model.plans, model.configuration, model.dataset_json, self.domain.learning
         )
@@ -111,7 +114,8 @@ class Engine:
         return total.div_(len(self.model.weights))
 
     def _fold_logits(self, data: Tensor, weights: Mapping[str, Any]) -> Tensor:
-        network, predict = self.model.network, partial(predict_tiles, self._forward, data, self.tiling, self.classes)
+        network = self.model.network
+        predict = partial(predict_tiles, self._forward, data, self.tiling, self.classes)
         network.load_state_dict(weights)
         return self.method.predict(network, data, self.settings, predict)
 

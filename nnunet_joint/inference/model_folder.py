@@ -19,7 +19,8 @@ _IMPORTABLE = re.compile(
 
 def takes_any_modality(plans: Mapping[str, Any]) -> bool:
     """Of a trained model's plans. Those of format version 1 do not say, and need the first."""
-    return isinstance(block := plans.get("joint"), Mapping) and block.get("any_modality") is True
+    block = plans.get("joint")
+    return isinstance(block, Mapping) and block.get("any_modality") is True
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,8 @@ class ModelFolder:
     def at(cls, path: Path, folds: Sequence[int | str] | None, checkpoint: str) -> "ModelFolder":
         """By default every numbered fold that is finished, or else the fold `all`. It imports no PyTorch."""
         if path.name.startswith("fold_") and (path.absolute().parent / "plans.json").exists():
-            path, folds = path.absolute().parent, folds or [path.name.removeprefix("fold_")]
+            folds = folds or [path.name.removeprefix("fold_")]
+            path = path.absolute().parent
         if not (path / "plans.json").exists():
             inside = sorted(each.parent for each in path.glob("*/plans.json")) if path.is_dir() else []
             example = inside[0] if inside else "nnUNet_results/DATASET/TRAINER__PLANS__CONFIGURATION"
@@ -61,7 +63,8 @@ class ModelFolder:
     @cached_property
     def needs_first(self) -> bool:
         """Whether each case must have the first channel."""
-        return not (isinstance(plans := read_json(self.path / "plans.json"), Mapping) and takes_any_modality(plans))
+        plans = read_json(self.path / "plans.json")
+        return not (isinstance(plans, Mapping) and takes_any_modality(plans))
 
     @property
     def files(self) -> list[Path]:
@@ -74,7 +77,8 @@ class ModelFolder:
         from nnunet_joint.plugin import PREPROCESSOR
         from nnunet_joint.support.checkpoints import read_checkpoint
 
-        plans, dataset_json = read_json(self.path / "plans.json"), read_json(self.path / "dataset.json")
+        plans = read_json(self.path / "plans.json")
+        dataset_json = read_json(self.path / "dataset.json")
         weights = []
         try:
             read_settings(plans, str(self.path / "plans.json"))
@@ -94,7 +98,8 @@ class ModelFolder:
         except InputError:
             raise
         except (AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
-            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:100]}"
+            first_line = str(error).strip().partition("\n")[0]
+            cause = f"{type(error).__name__}: {first_line[:100]}"
             raise InputError(f"{self.path} has plans and weights that do not fit ({cause}). Copy it again.") from None
         return Model(network.eval(), weights, manager, configuration, dataset_json, mirror_axes)
 

@@ -67,10 +67,9 @@ class Prediction:
         return Prediction(self.scan, classes, slabs)
 
     def onto(self, scan: Scan, matrix: np.ndarray) -> "Prediction":
-        """For another scan of the head. The `matrix` leads from this one's millimetres to its."""
-        own, target = self.scan.box_grid, scan.box_grid
-        own = Grid(own.shape, matrix @ own.affine)
-        probabilities = np.stack([resample(each, own, target) for each in self.probabilities])
+        """For another scan of the subject. The `matrix` leads from this one's millimetres to its."""
+        own = Grid(self.scan.box_grid.shape, matrix @ self.scan.box_grid.affine)
+        probabilities = np.stack([resample(each, own, scan.box_grid) for each in self.probabilities])
         probabilities[0] += (1 - probabilities.sum(0)).clip(0)
         return Prediction(scan, self.classes, lambda: iter([((), probabilities)]))
 

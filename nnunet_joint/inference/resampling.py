@@ -34,10 +34,10 @@ class FastResampling:
         known = options.keys() == {"is_seg", "order", "order_z", "force_separate_z"} and not options["is_seg"]
         if not known or determine_do_sep_z_and_axis(options["force_separate_z"], spacing, target)[0]:
             return getattr(self._stock, name)(data, shape, spacing, target)
-        return data if data.shape[1:] == tuple(shape) else _resized(data, shape, options["order"])
+        return data if data.shape[1:] == tuple(shape) else _resize(data, shape, options["order"])
 
 
-def _resized(data: np.ndarray, shape: Sequence[int], order: int) -> np.ndarray:
+def _resize(data: np.ndarray, shape: Sequence[int], order: int) -> np.ndarray:
     """As scikit-image's `resize` of each channel, with the mode `edge` and no anti-aliasing."""
     first, second, third = (_weights(old, new, order) for old, new in zip(data.shape[1:], shape, strict=True))
     result = np.empty((len(data), *shape), np.float32)

@@ -24,7 +24,7 @@ class Tiling:
     Attributes:
         size: Of a tile. With two axes, a scan is predicted slice by slice.
         in_turn: Give each tile one of the mirrorings, and its neighbours another, where nnU-Net gives each tile all.
-        sparse: Take only the tiles that the brain needs to be covered, where nnU-Net's overlap by half.
+        sparse: Take only the tiles that the scan needs to be covered, where nnU-Net's overlap by half.
         side_by_side: Give each thread a pass of its own. Threads that share a small tile mostly wait for each other.
         mirrored_classes: Each class's counterpart in a mirror image.
     """
@@ -44,36 +44,42 @@ class Tiling:
         """Of a batch, from its image in a mirror along these axes of space."""
         if not axes:
             return network(tiles)
-        flipped, others = [2 + axis for axis in axes], list(self.mirrored_classes or ())
+        flipped = [2 + axis for axis in axes]
+        others = list(self.mirrored_classes or ())
         logits = network(tiles.flip(flipped)).flip(flipped)
         return logits[:, others] if len(axes) % 2 and others != sorted(others) else logits
 
-    def passes(self, brain: np.ndarray) -> Iterator[tuple[Place, tuple[int, ...]]]:
+    def passes(self, mask: np.ndarray) -> Iterator[tuple[Place, tuple[int, ...]]]:
         """The tile of each pass, and the axes to flip. The mask is no smaller than a tile."""
-        mirrorings, tiles = self.mirrorings, self._tiles(brain)
-        in_turn = self.in_turn and (self.sparse or brain.shape[-len(self.size) :] != self.size)
+        mirrorings = self.mirrorings
+        tiles = self._tiles(mask)
+        in_turn = self.in_turn and (self.sparse or mask.shape[-len(self.size) :] != self.size)
         for place, turn in tiles:
-            for mirroring in [mirrorings[turn % len(mirrorings)]] if in_turn else mirrorings:
-                yield place, mirroring
+            if in_turn:
+                yield place, mirrorings[turn % len(mirrorings)]
+            else:
+                yield from ((place, mirroring) for mirroring in mirrorings)
 
-    def _tiles(self, brain: np.ndarray) -> list[tuple[Place, int]]:
-        """Those that hold brain, each with a number that differs by one from its neighbours'."""
-        axes, tiles = len(self.size), list[tuple[Place, int]]()
-        starts = compute_steps_for_sliding_window(brain.shape[-axes:], self.size, 1 if self.sparse else 0.5)
-        for plane, corner in product(product(*map(range, brain.shape[:-axes])), product(*map(enumerate, starts))):
+    def _tiles(self, mask: np.ndarray) -> list[tuple[Place, int]]:
+        """Those that hold any of the mask, each with a number that differs by one from its neighbours'."""
+        axes = len(self.size)
+        tiles: list[tuple[Place, int]] = []
+        starts = compute_steps_for_sliding_window(mask.shape[-axes:], self.size, 1 if self.sparse else 0.5)
+        for plane, corner in product(product(*map(range, mask.shape[:-axes])), product(*map(enumerate, starts))):
             place = (*plane, *(slice(start, start + size) for (_, start), size in zip(corner, self.size, strict=True)))
-            if brain[place].any():
+            if mask[place].any():
                 tiles.append((place, sum(index for index, _ in corner)))
-        return _needed(tiles, brain) if self.sparse else tiles
+        return _drop_redundant(tiles, mask) if self.sparse else tiles
 
 
-def _needed(tiles: list[tuple[Place, int]], brain: np.ndarray) -> list[tuple[Place, int]]:
-    """Drop one tile after the other, the emptiest first, if the rest still cover the brain."""
-    covering, kept = np.zeros(brain.shape, np.uint8), []
+def _drop_redundant(tiles: list[tuple[Place, int]], mask: np.ndarray) -> list[tuple[Place, int]]:
+    """Drop one tile after the other, the emptiest first, if the rest still cover the mask."""
+    covering = np.zeros(mask.shape, np.uint8)
+    kept = []
     for place, _ in tiles:
         covering[place] += 1
-    for place, turn in sorted(tiles, key=lambda tile: np.count_nonzero(brain[tile[0]])):
-        if np.any(brain[place] & (covering[place] == 1)):
+    for place, turn in sorted(tiles, key=lambda tile: np.count_nonzero(mask[tile[0]])):
+        if np.any(mask[place] & (covering[place] == 1)):
             kept.append((place, turn))
         else:
             covering[place] -= 1
@@ -93,7 +99,7 @@ def predict_tiles(network: Callable[[Tensor], Tensor], scan: Tensor, tiling: Til
     def predict(place: Place, axes: tuple[int, ...]) -> Tensor:
         return tiling.logits(network, scan[(slice(None), *place)][None], axes)[0].to(scan.device)
 
-    with _mapping(tiling.side_by_side and len(passes) >= torch.get_num_threads() > 1) as each:
+    with _map_function(tiling.side_by_side and len(passes) >= torch.get_num_threads() > 1) as each:
         results = each(lambda one: predict(*one), passes)
         for place, _ in passes:
             logits[(slice(None), *place)].addcmul_(next(results), weight)
@@ -102,7 +108,7 @@ def predict_tiles(network: Callable[[Tensor], Tensor], scan: Tensor, tiling: Til
 
 
 @contextmanager
-def _mapping(in_threads: bool) -> Iterator[Callable[..., Iterator[Tensor]]]:
+def _map_function(in_threads: bool) -> Iterator[Callable[..., Iterator[Tensor]]]:
     """`map`, or its like that gives each of PyTorch's threads an item of its own."""
     if not in_threads:
         yield map
@@ -118,7 +124,7 @@ def _mapping(in_threads: bool) -> Iterator[Callable[..., Iterator[Tensor]]]:
 
 
 def all_background(scans: Tensor, classes: int) -> Tensor:
-    """The logits of a batch that holds no brain. As in the network's own, background wins only just."""
+    """The logits of a batch that lies wholly outside the mask. As in the network's own, background wins only just."""
     logits = scans.new_zeros(len(scans), classes, *scans.shape[2:])
     logits[:, 0] = 1
     return logits

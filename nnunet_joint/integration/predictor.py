@@ -1,7 +1,7 @@
 """What the hook adds to nnU-Net's own predictor when it runs one of our models."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from torch import Tensor
@@ -19,18 +19,25 @@ def predict_tile(predictor: Any, tile: Tensor) -> Tensor:
     on_cpu = tile.device.type == "cpu"
     if on_cpu and not tile.any():
         return all_background(tile, predictor.label_manager.num_segmentation_heads)
-    if getattr(predictor, "_joint_dataset", (None,))[0] is not predictor.dataset_json:
-        predictor._joint_dataset = predictor.dataset_json, parse_dataset(predictor.dataset_json, "dataset.json")
-    dataset = predictor._joint_dataset[1]
     axes = tuple(predictor.allowed_mirroring_axes or ()) if predictor.use_mirroring else ()
-    tiling = Tiling(tuple(tile.shape[2:]), axes, mirrored_classes=domain_of(dataset).mirrored(dataset))
+    tiling = Tiling(tuple(tile.shape[2:]), axes, mirrored_classes=_mirrored_classes(predictor))
     # On CUDA, nnU-Net has switched to float16 already.
-    with (
-        hardware.autocast(prediction_precision(predictor.plans_manager.plans), tile.device) if on_cpu else nullcontext()
-    ):
+    autocast: AbstractContextManager[Any] = nullcontext()
+    if on_cpu:
+        autocast = hardware.autocast(prediction_precision(predictor.plans_manager.plans), tile.device)
+    with autocast:
         first, *others = (tiling.logits(predictor.network, tile, each) for each in tiling.mirrorings)
     mean = sum(others, first) / (1 + len(others))
     return mean.float() if on_cpu else mean
+
+
+def _mirrored_classes(predictor: Any) -> tuple[int, ...] | None:
+    """Kept on the predictor until it is given another model, as each tile asks for them."""
+    if getattr(predictor, "_joint_dataset_json", None) is not predictor.dataset_json:
+        dataset = parse_dataset(predictor.dataset_json, "dataset.json")
+        predictor._joint_mirrored_classes = domain_of(dataset).mirrored(dataset)
+        predictor._joint_dataset_json = predictor.dataset_json
+    return predictor._joint_mirrored_classes
 
 
 def predict_scan(predictor: Any, network: Any, scan: Tensor, stock: Callable[[], Tensor]) -> Tensor:

@@ -55,7 +55,8 @@ class JointIO(BaseReaderWriter):
         return np.ascontiguousarray(grid.to_canonical(labels), np.float32)[None], _properties(grid)
 
     def write_seg(self, seg: np.ndarray, output_fname: str, properties: dict[str, Any]) -> None:
-        grid, labels = grid_of(properties), np.asarray(seg)
+        grid = grid_of(properties)
+        labels = np.asarray(seg)
         if "joint_brain" in properties:
             bits = np.frombuffer(zlib.decompress(properties["joint_brain"]), np.uint8)
             labels = labels * np.unpackbits(bits, count=labels.size).reshape(labels.shape)

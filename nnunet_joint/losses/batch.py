@@ -26,17 +26,17 @@ class Batch:
 
     def only(self, samples: Sequence[int]) -> "Batch":
         """Indexing by a tensor would make the host wait for the device."""
-        take = partial(taken, samples=samples)
+        take = partial(take_samples, samples=samples)
         return Batch(take(self.data), take(self.present), self.truth.each(take))
 
     @property
-    def brain(self) -> Tensor:
-        """Boolean (batch, *space)."""
+    def mask(self) -> Tensor:
+        """Boolean (batch, *space): where any channel holds something."""
         return self.data.any(1)
 
 
-def taken(values: Tensor, samples: Sequence[int]) -> Tensor:
-    """At least one."""
+def take_samples(values: Tensor, samples: Sequence[int]) -> Tensor:
+    """Along the first axis. There must be at least one."""
     return values[samples[0], None] if len(samples) == 1 else torch.stack([values[sample] for sample in samples])
 
 

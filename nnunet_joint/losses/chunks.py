@@ -13,7 +13,7 @@ Sums = Callable[[Tensor, slice], Tensor]
 """From some voxels' logits, (batch, class, voxel), and which voxels they are, to sums over them."""
 
 
-def summed(sums: Sums, logits: Tensor) -> Tensor:
+def sum_in_chunks(sums: Sums, logits: Tensor) -> Tensor:
     """`sums` of all voxels of (batch, class, *space). The backward pass computes each chunk again."""
     flat = logits.flatten(2)
     return sums(flat, slice(None)) if flat.numel() <= MOST_VALUES else _Summed.apply(flat, sums)
@@ -28,7 +28,8 @@ class _Summed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        (logits,), is_differentiated = ctx.saved_tensors, torch.is_grad_enabled()
+        (logits,) = ctx.saved_tensors
+        is_differentiated = torch.is_grad_enabled()
         result = torch.empty_like(logits)
         for voxels in _chunks(logits):
             with torch.enable_grad():

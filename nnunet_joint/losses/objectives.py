@@ -11,8 +11,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from nnunet_joint.losses.batch import taken
-from nnunet_joint.losses.chunks import summed
+from nnunet_joint.losses.batch import take_samples
+from nnunet_joint.losses.chunks import sum_in_chunks
 from nnunet_joint.losses.jaccard import from_sums, hard_jaccard_distance, jaccard_sums
 from nnunet_joint.losses.partial_labels import PartialLabels
 
@@ -36,9 +36,10 @@ class Objective(Protocol):
 class PaperObjective:
     """Eq. 18 of Dorent et al. 2021, with the class weights of their section 6.2.
 
-        L = L^L(h(x_l), y_l) + L^T(h(x_l), h(x_l^T1)) + L^T(h(x_c^T1), y_c)
+        L = L^L(h(x_l), y_l) + L^T(h(x_l), h(x_l^s)) + L^T(h(x_c^s), y_c)
 
-    Each term is the Jaccard distance of a sample, averaged over the samples that it applies to.
+    x^s is the shared modality alone. Each term is the Jaccard distance of a sample, averaged over the samples that it
+    applies to.
     """
 
     trains_shared_pass = True
@@ -49,7 +50,8 @@ class PaperObjective:
             u = part.merged(_probabilities(chunk)) * part.scored()
             return jaccard_sums(u, torch.zeros_like(u).scatter_(1, part.index(), part.certain().to(u.dtype)), (2,))
 
-        totals, controls = summed(sums, logits), target.shows_tissue
+        totals = sum_in_chunks(sums, logits)
+        controls = target.shows_tissue
         # A sample that shows both tissue and a lesion enters both terms.
         patients = (target.known.any(1) & ~controls) | target.lesions().flatten(1).any(1)
         terms = {}
@@ -66,8 +68,8 @@ class PaperObjective:
             u, v = _probabilities(chunk).split(len(shared_logits))
             return jaccard_sums(u, v, (2,))
 
-        both = torch.cat([_own(logits, samples), shared_logits])
-        return {"consistency": from_sums(summed(sums, both), _shares(target.tissue) / 2).mean()}
+        both = torch.cat([_select(logits, samples), shared_logits])
+        return {"consistency": from_sums(sum_in_chunks(sums, both), _shares(target.tissue) / 2).mean()}
 
 
 class MarginalObjective:
@@ -85,7 +87,9 @@ class MarginalObjective:
             # Against hard labels, Jaccard needs only sums, which is several times cheaper than one-hot maps.
             part = target.part(voxels)
             p = part.merged(_probabilities(chunk))
-            index, certain, scored = part.index(), part.certain(), part.scored().to(p.dtype)
+            index = part.index()
+            certain = part.certain()
+            scored = part.scored().to(p.dtype)
             of_label = p.gather(1, index)
             groups = torch.stack([~part.known, part.lesion & part.known], 1).to(p.dtype)
             hidden, of_any_lesion = (groups @ p).split(1, 1)
@@ -101,7 +105,7 @@ class MarginalObjective:
             by_levels = (by_labels[:, None] * torch.stack([~is_set, is_set])).sum(2)
             return torch.cat([by_levels.flatten(), torch.stack([(likelihood * scored).sum(), scored.sum()])])
 
-        by_levels, (log_likelihood, voxels) = pooled(summed(sums, logits)).split([8 * len(target.tissue), 2])
+        by_levels, (log_likelihood, voxels) = pooled(sum_in_chunks(sums, logits)).split([8 * len(target.tissue), 2])
         overlap, any_lesion, predicted, true = by_levels.view(4, 2, -1)
         tissues = torch.stack([_shares(target.tissue), _shares(target.tissue & (predicted[1] > 0))])
         labels = hard_jaccard_distance(overlap, predicted, true) * (tissues + _shares(target.lesion) / 2)
@@ -113,16 +117,17 @@ class MarginalObjective:
         self, logits: Tensor, shared_logits: Tensor, target: PartialLabels, samples: Sequence[int] | None = None
     ) -> Terms:
         # Both passes choose among background and the tissues without labels, so the teacher's lesions play no part.
-        choices, shared = (~target.known & ~target.lesion)[:, :, None], shared_logits.detach().flatten(2)
+        choices = (~target.known & ~target.lesion)[:, :, None]
+        shared = shared_logits.detach().flatten(2)
 
         def sums(chunk: Tensor, voxels: slice) -> Tensor:
             log_p, log_teacher = (
                 _flat(each).masked_fill(~choices, NEVER).log_softmax(1)
-                for each in (_own(chunk, samples), shared[..., voxels])
+                for each in (_select(chunk, samples), shared[..., voxels])
             )
             return (log_teacher.exp() * target.part(voxels).unlabelled() * log_p).sum()
 
-        return {"consistency": -summed(sums, logits) / target.labels.numel()}
+        return {"consistency": -sum_in_chunks(sums, logits) / target.labels.numel()}
 
 
 OBJECTIVES: dict[str, Objective] = {"marginal": MarginalObjective(), "paper": PaperObjective()}
@@ -131,8 +136,8 @@ OBJECTIVES: dict[str, Objective] = {"marginal": MarginalObjective(), "paper": Pa
 NEVER = -40.0
 
 
-def _own(logits: Tensor, samples: Sequence[int] | None) -> Tensor:
-    return logits if samples is None else taken(logits, samples)
+def _select(logits: Tensor, samples: Sequence[int] | None) -> Tensor:
+    return logits if samples is None else take_samples(logits, samples)
 
 
 def _flat(logits: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ class PartialLabels:
     """The labels of a batch, and what they do and do not say.
 
     Attributes:
-        labels: Integers, (batch, *space). Negative outside the brain, which is true background. Inside it, 0 means
+        labels: Integers, (batch, *space). Negative outside the mask, which is true background. Inside it, 0 means
             "none of the known classes". A value above the last class is nnU-Net's ignore label.
         known: Boolean (batch, class): the classes of which `labels` shows every voxel, be there none.
         tissue, lesion: Boolean (class,). Background is neither, and never known.
@@ -92,7 +92,7 @@ class PartialLabels:
         return self.labels.flatten(1)[:, None] < len(self.tissue)
 
     def unlabelled(self) -> Tensor:
-        """Boolean (batch, 1, voxel): the brain's voxels with label 0."""
+        """Boolean (batch, 1, voxel): the mask's voxels with label 0."""
         return self.labels.flatten(1)[:, None] == 0
 
     def certain(self) -> Tensor:

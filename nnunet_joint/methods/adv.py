@@ -36,7 +36,7 @@ class Adv(Adaptation):
         D minimises     −log(1 − D(g(x_source))) − log D(g(x_target))
         g minimises     −log D(g(x_source)) − log(1 − D(g(x_target)))
 
-    D judges single voxels, away from lesions. One that saw whole patches would find the tumour, or the hole that
+    D judges single voxels, away from lesions. One that saw whole patches would find the lesion, or the hole that
     masking it leaves. For the share `warm_up` of the run it learns alone.
     """
 

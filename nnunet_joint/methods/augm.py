@@ -12,7 +12,7 @@ from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.jaccard import jaccard_distance
 from nnunet_joint.losses.objectives import Terms
 from nnunet_joint.methods.adaptation import Adaptation, Schedule
-from nnunet_joint.methods.artefacts import with_artefacts
+from nnunet_joint.methods.artefacts import add_artefacts
 from nnunet_joint.methods.step import Step, Views, as_tensor
 from nnunet_joint.support.parsing import Weight
 
@@ -41,17 +41,19 @@ class Augm(Adaptation):
     ) -> Views:
         # At most half of the batch, so that the step stays under twice a plain one.
         chosen = (labelled.truth.known & _classes(labelled)).any(1).nonzero()[: max(1, len(labelled) // 2), 0]
-        batch, copies = labelled[chosen], []
+        batch = labelled[chosen]
+        copies = []
         for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
-            brain = data.any(0)
-            degraded = [with_artefacts(image, brain, spacing_mm, rng) for image in data[present]]
-            copies.append(network_input(np.stack(degraded), brain, present))
+            mask = data.any(0)
+            degraded = [add_artefacts(image, mask, spacing_mm, rng) for image in data[present]]
+            copies.append(network_input(np.stack(degraded), mask, present))
         return {"chosen": chosen, "copies": as_tensor(np.stack(copies), batch.data)} if copies else {}
 
     def terms(self, step: Step) -> Terms:
         if not (views := self.views_in(step)):
             return {}
-        copy, classes = step.logits(views["copies"], step.labelled.present[views["chosen"]]), _classes(step.labelled)
+        copy = step.logits(views["copies"], step.labelled.present[views["chosen"]])
+        classes = _classes(step.labelled)
         with torch.set_grad_enabled(self.settings.symmetric):
             original = step.result.logits[views["chosen"]].float().softmax(1)
         return {"augm": jaccard_distance(copy.softmax(1), original, weights=classes / classes.sum(), pool_batch=True)}

@@ -46,7 +46,7 @@ class HeteroModalHighResNet(JointNetwork):
         self.mean = StemMean()
 
     def encode(self, x: Tensor, present: Tensor) -> list[Tensor]:
-        # A tile outside the brain has no modality at all.
+        # A tile outside the mask has no modality at all.
         used = present | ~present.any(1, keepdim=True)
         return self.encoder(self.mean(list(self.stems), on_dark_ground(x).split(1, 1), used))
 

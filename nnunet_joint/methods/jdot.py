@@ -52,7 +52,7 @@ class JDOT(Adaptation):
         lesions = step.target_lesions & step.targets.truth.unlabelled().view_as(step.target_lesions)
         regions = ((step.source_healthy, step.target_healthy), (step.source_lesions, lesions))
         losses = [
-            self._transport(step, pair, source[pair], target[pair]) * target[pair].sum() / step.targets.brain.sum()
+            self._transport(step, pair, source[pair], target[pair]) * target[pair].sum() / step.targets.mask.sum()
             for pair in range(len(step.targets))
             for source, target in regions
             if source[pair].any() and target[pair].any()
@@ -61,7 +61,9 @@ class JDOT(Adaptation):
 
     def _transport(self, step: Step, pair: int, source_region: Tensor, target_region: Tensor) -> Tensor:
         """The two parts of the loss for one pair of patches."""
-        shape, truth, partner = source_region.shape, step.sources.truth, int(step.partners[pair])
+        shape = source_region.shape
+        truth = step.sources.truth
+        partner = int(step.partners[pair])
         sources, targets = (draw(region, self.settings.tiles, step.rng) for region in (source_region, target_region))
 
         def of_sample(sample: int, voxels: Tensor) -> Tensor:
@@ -88,8 +90,8 @@ class JDOT(Adaptation):
             ]
         )
         scale = costs.new_tensor(step.spacing_mm) / _NEAR_MM
-        apart = self.settings.locality * squared_distances(sources * scale, targets * scale)
-        return (coupling(costs.sum(0) + apart) * costs).sum((1, 2))
+        distance_cost = self.settings.locality * squared_distances(sources * scale, targets * scale)
+        return (coupling(costs.sum(0) + distance_cost) * costs).sum((1, 2))
 
 
 METHOD = JDOT

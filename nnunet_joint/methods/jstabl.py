@@ -30,10 +30,12 @@ class JSTABL(Method):
         return HeteroModalUNet(backbone(configuration, channels, classes, deep_supervision))
 
     def risk(self, batch: Batch) -> tuple[Terms, Pass]:
-        run, settings = self.run, self.run.settings
+        run = self.run
         return joint_risk(
-            *(run.model, batch, OBJECTIVES[settings.objective]),
-            with_consistency=run.progress >= settings.consistency_start,
+            run.model,
+            batch,
+            OBJECTIVES[run.settings.objective],
+            with_consistency=run.progress >= run.settings.consistency_start,
             autocast=run.autocast,
             compiled=run.compiled,
         )
@@ -65,7 +67,8 @@ def joint_risk(
         with torch.set_grad_enabled(objective.trains_shared_pass and torch.is_grad_enabled()), autocast():
             shared = network(taught.data, shared_only)[0]
     with autocast():
-        outputs, features = (network if compiled is None else compiled)(batch.data, batch.present, with_features=True)
+        forward = network if compiled is None else compiled
+        outputs, features = forward(batch.data, batch.present, with_features=True)
 
     terms = deeply_supervised(outputs, batch.truth, objective)
     # The term is a mean over samples, of which other processes may have more or fewer.
@@ -85,6 +88,6 @@ def deeply_supervised(outputs: Sequence[Tensor], truth: PartialLabels, objective
 
 
 def supervision_weights(outputs: int) -> list[float]:
-    """nnU-Net's: halved with each resolution, and for the coarsest just enough that DDP finds its head in use."""
+    """nnU-Net's: halved with each resolution, and for the coarsest just enough that DDP finds its layer in use."""
     weights = [0.5**level for level in range(outputs - 1)] + [1e-6]
     return [weight / sum(weights) for weight in weights]

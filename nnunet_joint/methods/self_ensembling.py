@@ -16,7 +16,7 @@ from nnunet_joint.geometry.filters import blur
 from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import NEVER, Terms
 from nnunet_joint.methods.adaptation import Adaptation, Schedule
-from nnunet_joint.methods.artefacts import shaded
+from nnunet_joint.methods.artefacts import add_shading
 from nnunet_joint.methods.step import Step, Views, as_tensor
 from nnunet_joint.networks.joint import JointNetwork
 from nnunet_joint.support.parsing import Share, Weight
@@ -87,7 +87,7 @@ class SelfEnsembling(Adaptation):
             return {}
         targets = step.targets
 
-        def deformed(maps: Tensor, mode: str = "bilinear") -> Tensor:
+        def deform(maps: Tensor, mode: str = "bilinear") -> Tensor:
             return functional.grid_sample(maps, views["positions"], mode, "border", align_corners=True)
 
         def probabilities(logits: Tensor) -> Tensor:
@@ -96,14 +96,14 @@ class SelfEnsembling(Adaptation):
 
         with torch.no_grad():
             logits = step.logits(views["teacher"], targets.present, self.teacher)
-            taught = deformed(probabilities(self.settings.sharpening * logits))
-        masks = torch.stack([targets.brain, targets.truth.unlabelled().view_as(targets.brain)], 1)
-        brain, scored = deformed(masks.float(), "nearest").split(1, 1)
-        student = probabilities(step.logits(deformed(views["student"]) * brain, targets.present))
+            taught = deform(probabilities(self.settings.sharpening * logits))
+        masks = torch.stack([targets.mask, targets.truth.unlabelled().view_as(targets.mask)], 1)
+        mask, scored = deform(masks.float(), "nearest").split(1, 1)
+        student = probabilities(step.logits(deform(views["student"]) * mask, targets.present))
         if self.settings.balanced:
             speck = math.prod(_SPECK_MM / each for each in step.spacing_mm)
-            centres = _by_class(taught.max(1, keepdim=True).indices, scored, targets.truth.lesion, speck)
-            scored = scored * _in_blocks(centres)
+            centres = _weigh_by_class(taught.max(1, keepdim=True).indices, scored, targets.truth.lesion, speck)
+            scored = scored * _spread_over_blocks(centres)
         return {"self_ensembling": ((student - taught).square() * scored).sum() / scored.sum().clamp(min=1e-6)}
 
     @torch.no_grad()
@@ -123,7 +123,7 @@ class SelfEnsembling(Adaptation):
 METHOD = SelfEnsembling
 
 
-def _by_class(labels: Tensor, scored: Tensor, is_lesion: Tensor, least: float) -> Tensor:
+def _weigh_by_class(labels: Tensor, scored: Tensor, is_lesion: Tensor, least: float) -> Tensor:
     """Weights that sum to 1 over each tissue's scored voxels, or to less for a speck of under `least` voxels.
 
     A lesion's voxels weigh as the largest class's do: a teacher's false lesions are rare, and would be learnt.
@@ -132,7 +132,7 @@ def _by_class(labels: Tensor, scored: Tensor, is_lesion: Tensor, least: float) -
     return scored / torch.where(is_lesion, counts.max(), counts).clamp(min=least)[labels]
 
 
-def _in_blocks(centres: Tensor) -> Tensor:
+def _spread_over_blocks(centres: Tensor) -> Tensor:
     """How often each voxel lies in a block. Weights that stopped at a small class's border would make it grow."""
     for axis in range(2, centres.ndim):
         padded = functional.pad(centres.movedim(axis, -1), [_BLOCK // 2] * 2)
@@ -140,11 +140,11 @@ def _in_blocks(centres: Tensor) -> Tensor:
     return centres
 
 
-def perturbed(image: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def perturb(image: np.ndarray, mask: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Brightness, contrast, sharpness and noise on z-scores, in random order (eq. 5 to 9)."""
 
     def mean(values: np.ndarray) -> np.float32:
-        return np.float32(values[brain].mean() if brain.any() else 0)
+        return np.float32(values[mask].mean() if mask.any() else 0)
 
     def sharpness(x: np.ndarray) -> np.ndarray:
         detail = x - blur(x, [1] * x.ndim, 1)
@@ -174,7 +174,7 @@ def elastic_positions(shape: Sequence[int], spacing_mm: Sequence[float], rng: np
 def _view(batch: Batch, spacing_mm: Sequence[float], rng: np.random.Generator, shading: float = 0) -> Tensor:
     views = []
     for data, present in zip(batch.data.cpu().numpy(), batch.present.cpu().numpy(), strict=True):
-        brain = data.any(0)
-        images = [shaded(perturbed(each, brain, rng), brain, spacing_mm, shading, rng) for each in data[present]]
-        views.append(network_input(np.stack(images), brain, present))
+        mask = data.any(0)
+        images = [add_shading(perturb(each, mask, rng), mask, spacing_mm, shading, rng) for each in data[present]]
+        views.append(network_input(np.stack(images), mask, present))
     return as_tensor(np.stack(views), batch.data)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nnunet_joint.losses.batch import Batch, Pass
-from nnunet_joint.methods.voxels import dilated
+from nnunet_joint.methods.voxels import dilate
 from nnunet_joint.networks.joint import JointNetwork
 
 Views = Mapping[str, Tensor]
@@ -25,7 +25,7 @@ class Step:
     Attributes:
         labelled, result: The batch of the joint risk, and its pass.
         targets: Patches of the scans to adapt to. There may be none.
-        partners: For each target, the index of the labelled patch at the same place in the brain.
+        partners: For each target, the index of the labelled patch at the same place in the scan.
         views: Those that a worker has made, by the class of their adaptation.
     """
 
@@ -76,9 +76,9 @@ class Step:
         return self._away_from(self.target_lesions, self.targets)
 
     def _away_from(self, lesions: Tensor, batch: Batch) -> Tensor:
-        """Boolean (batch, *space): the brain at a distance from lesions and from ignored voxels."""
+        """Boolean (batch, *space): the mask at a distance from lesions and from ignored voxels."""
         avoided = lesions | ~batch.truth.scored().view_as(lesions)
-        return batch.brain & ~dilated(avoided, [round(_LESION_MARGIN_MM / step) for step in self.spacing_mm])
+        return batch.mask & ~dilate(avoided, [round(_LESION_MARGIN_MM / step) for step in self.spacing_mm])
 
 
 def _lesions(batch: Batch, logits: Callable[[], Tensor]) -> Tensor:
@@ -89,7 +89,7 @@ def _lesions(batch: Batch, logits: Callable[[], Tensor]) -> Tensor:
     if unknown.any():
         predicted = logits().detach().flatten(2).max(1).indices
         found = found | unknown.gather(1, predicted).view_as(found)
-    return found & batch.brain
+    return found & batch.mask
 
 
 def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 
-def dilated(masks: Tensor, radii: Sequence[int]) -> Tensor:
+def dilate(masks: Tensor, radii: Sequence[int]) -> Tensor:
     """Boolean (batch, *space), grown by a box."""
     for axis, radius in enumerate(radii, 1):
-        size, grown = masks.shape[axis], masks.clone()
+        size = masks.shape[axis]
+        grown = masks.clone()
         for shift in range(1, min(radius, size - 1) + 1):
             grown.narrow(axis, shift, size - shift).logical_or_(masks.narrow(axis, 0, size - shift))
             grown.narrow(axis, 0, size - shift).logical_or_(masks.narrow(axis, shift, size - shift))

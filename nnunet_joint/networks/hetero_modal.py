@@ -26,11 +26,13 @@ class HeteroModalUNet(JointNetwork):
                 f"The plans name the network {type(backbone).__name__}, which has no encoder stages and decoder. "
                 "Plan with nnU-Net's default planner, a residual-encoder planner or JointPlannerCPU."
             )
-        self.encoder, self.decoder = backbone.encoder, backbone.decoder
+        self.encoder = backbone.encoder
+        self.decoder = backbone.decoder
         self.mean = StemMean()
         self.shared_stem = deepcopy(self._blocks()[0])
         first = _first_convolution(self.shared_stem)
-        first.in_channels, first.weight = 1, nn.Parameter(first.weight.detach()[:, :1].clone())
+        first.in_channels = 1
+        first.weight = nn.Parameter(first.weight.detach()[:, :1].clone())
 
     def encode(self, x: Tensor, present: Tensor) -> list[Tensor]:
         x = torch.where(present.view(*present.shape, *[1] * (x.ndim - 2)), on_dark_ground(x), 0)
@@ -45,7 +47,7 @@ class HeteroModalUNet(JointNetwork):
     def logits(self, features: list[Tensor]) -> Tensor | list[Tensor]:
         if self.decoder.deep_supervision or not isinstance(self.decoder, UNetDecoder):
             return self.decoder(features)
-        return self.decoder.seg_layers[-1](decoded(self.decoder, features)[-1])
+        return self.decoder.seg_layers[-1](decoder_features(self.decoder, features)[-1])
 
     def copy_shared_stem_from_backbone(self) -> None:
         """Start the shared stem as the backbone's stem would act on channel 0 alone."""
@@ -59,7 +61,7 @@ class HeteroModalUNet(JointNetwork):
         return [*([] if stem is None else [stem]), *self.encoder.stages]
 
 
-def decoded(decoder: Any, skips: list[Tensor]) -> list[Tensor]:
+def decoder_features(decoder: Any, skips: list[Tensor]) -> list[Tensor]:
     """The features of each stage of nnU-Net's decoder, coarsest first, which by itself does not give them out."""
     features = skips[-1:]
     for up, stage, skip in zip(decoder.transpconvs, decoder.stages, skips[-2::-1], strict=True):

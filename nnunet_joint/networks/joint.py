@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 BACKGROUND = -4.0
-"""The z-score that the layers see outside the brain: darker than any tissue, where nnU-Net's 0 is average tissue."""
+"""The z-score that the layers see outside the mask: darker than any tissue, where nnU-Net's 0 is average tissue."""
 
 
 class JointNetwork(nn.Module):
@@ -27,7 +27,7 @@ class JointNetwork(nn.Module):
         """Logits, at several resolutions under deep supervision.
 
         Args:
-            x: (batch, channel, *space), exactly 0 outside the brain.
+            x: (batch, channel, *space), exactly 0 outside the mask.
             present: Boolean (batch, channel). By default a channel is present if it is not all 0.
             with_features: Return the pair of the logits and what `encode` gives.
         """
@@ -43,7 +43,7 @@ class JointNetwork(nn.Module):
 
     def decode(self, features: list[Tensor]) -> Tensor | list[Tensor]:
         logits = self.logits(features)
-        return [self._factorised(each) for each in logits] if isinstance(logits, list) else self._factorised(logits)
+        return [self._factorise(each) for each in logits] if isinstance(logits, list) else self._factorise(logits)
 
     def logits(self, features: list[Tensor]) -> Tensor | list[Tensor]:
         """As the decoder gives them."""
@@ -55,7 +55,7 @@ class JointNetwork(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         self.overlays = tuple(state.tolist())
 
-    def _factorised(self, logits: Tensor) -> Tensor:
+    def _factorise(self, logits: Tensor) -> Tensor:
         if not self.overlays:
             return logits
         maps = logits.contiguous().unbind(1)
@@ -80,7 +80,7 @@ def on_dark_ground(x: Tensor) -> Tensor:
 
 
 def background_outside(logits: Tensor, x: Tensor) -> Tensor:
-    """Let background win outside the brain, but only just: a large logit would eat into it when resampled."""
+    """Let background win outside the mask, but only just: a large logit would eat into it when resampled."""
     background, others = logits[:, :1], logits[:, 1:]
     raised = torch.maximum(background, others.amax(1, keepdim=True) + 1)
     return torch.cat([torch.where(x.any(1, keepdim=True), background, raised), others], 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from nnunet_joint.networks.hetero_modal import HeteroModalUNet, decoded
+from nnunet_joint.networks.hetero_modal import HeteroModalUNet, decoder_features
 from nnunet_joint.networks.joint import background_outside, channels_present, first_present, on_dark_ground
 
 Weights = Mapping[str, Tensor]
@@ -65,15 +65,15 @@ class TwoBranches(nn.Module):
         return _decode(self.lesion.decoder, self.lesion.encode(x, present), [0, *self.overlays])
 
     def forward(self, x: Tensor, present: Tensor | None = None) -> Tensor:
-        logits = self.joined(self.tissue(x), self.lesions(x, channels_present(x) if present is None else present))
+        logits = self.join(self.tissue(x), self.lesions(x, channels_present(x) if present is None else present))
         return logits if self.training else background_outside(logits, x)
 
-    def joined(self, tissue: BranchPass, lesions: BranchPass) -> Tensor:
+    def join(self, tissue: BranchPass, lesions: BranchPass) -> Tensor:
         """Logits of all classes. A lesion wins exactly where it wins in its own branch."""
         logits = tissue.logits[0]
-        return self._interleaved(logits - logits.amax(1, keepdim=True), lesions.logits[0])
+        return self._interleave(logits - logits.amax(1, keepdim=True), lesions.logits[0])
 
-    def _interleaved(self, tissue: Tensor, lesions: Tensor) -> Tensor:
+    def _interleave(self, tissue: Tensor, lesions: Tensor) -> Tensor:
         order = [*self.beneath, *self.overlays]
         maps = [*tissue.unbind(1), *(lesions[:, 1:] - lesions[:, :1]).unbind(1)]
         return torch.stack([maps[order.index(label)] for label in range(self.classes)], 1)
@@ -86,6 +86,6 @@ class TwoBranches(nn.Module):
 
 
 def _decode(decoder: Any, skips: list[Tensor], classes: list[int]) -> BranchPass:
-    features = decoded(decoder, skips)
-    logits = [head(x).contiguous()[:, classes] for head, x in zip(decoder.seg_layers, features, strict=True)]
+    features = decoder_features(decoder, skips)
+    logits = [layer(x).contiguous()[:, classes] for layer, x in zip(decoder.seg_layers, features, strict=True)]
     return BranchPass(logits[::-1], features[-1])

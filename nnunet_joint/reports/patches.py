@@ -1,5 +1,6 @@
 """A picture of patches as the network gets them, painted ones beside real ones."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -11,24 +12,30 @@ from nnunet_joint.methods.method import Loaded
 from nnunet_joint.reports.slices import FONT, LINE
 from nnunet_joint.support.files import written_atomically
 
-_EDGE, _COLUMNS = 160, 2
-_DARKEST, _BRIGHTEST = -3.0, 3.5
+_EDGE = 160
+_COLUMNS = 2
+_DARKEST = -3.0
+_BRIGHTEST = 3.5
 
 
 def draw_patches(loaded: Loaded, dataset: JointDataset, path: Path) -> None:
     """A strip for each patch: one slice of each modality, and of the labels. It cuts through any lesion."""
     count = len(loaded["keys"]) - len(loaded["partners"])
     colours = np.array([(90, 90, 90), *class_colours(dataset.class_names), (255, 255, 255), (0, 0, 0)], np.uint8)
-    width, height = (len(dataset.channels) + 1) * _EDGE + LINE, _EDGE + 2 * LINE
-    page = Image.new("RGB", (_COLUMNS * width, -(-count // _COLUMNS) * height))
+    width = (len(dataset.channels) + 1) * _EDGE + LINE
+    height = _EDGE + 2 * LINE
+    page = Image.new("RGB", (_COLUMNS * width, math.ceil(count / _COLUMNS) * height))
     pen = ImageDraw.Draw(page)
     for index, case in enumerate(loaded["keys"][:count]):
-        data, labels = loaded["data"][index].numpy(), loaded["target"][index].numpy()
+        data = loaded["data"][index].numpy()
+        labels = loaded["target"][index].numpy()
         if labels.ndim == 3:
             lesion = np.isin(labels, dataset.labels_of("lesion")).sum((1, 2))
             level = lesion.argmax() if lesion.any() else len(labels) // 2
-            data, labels = data[:, level], labels[level]
-        left, top = index % _COLUMNS * width, index // _COLUMNS * height
+            data = data[:, level]
+            labels = labels[level]
+        left = index % _COLUMNS * width
+        top = index // _COLUMNS * height
         greys = 255 * ((data - _DARKEST) / (_BRIGHTEST - _DARKEST)).clip(0, 1) * (data != 0)
         pen.text((left, top), case, "yellow", FONT)
         for channel, tile in enumerate([*greys.astype(np.uint8), colours[labels]]):
@@ -39,6 +46,6 @@ def draw_patches(loaded: Loaded, dataset: JointDataset, path: Path) -> None:
             page.paste(Image.fromarray(tile[::-1]).resize((_EDGE, _EDGE), method), corner)
             if channel < len(dataset.channels):
                 name = dataset.channels[channel]
-                pen.text(corner, name + ", painted" * (channel in loaded["painted"][index]), "cyan", FONT)
+                pen.text(corner, f"{name}, painted" if channel in loaded["painted"][index] else name, "cyan", FONT)
     with written_atomically(path) as temporary:
         page.save(temporary, "PNG")

@@ -309,9 +309,13 @@ class JointTrainer(nnUNetTrainer):
         trial = out_of_memory.Trial(self.model, self.optimizer, loader, self.method.demanding_steps(), self.rehearse)
         saving = trial.least_saving(self.device)
         if saving is None:
-            name, factor = type(self).__name__, self.method.memory_factor
             raise out_of_memory.too_large(
-                name, self.plans_manager, self.configuration_name, self.dataset, self.device, factor
+                type(self).__name__,
+                self.plans_manager,
+                self.configuration_name,
+                self.dataset,
+                self.device,
+                self.method.memory_factor,
             )
         if saving.recomputes:
             self.print_to_log_file(f"{saving}, to fit the memory of {self.device}.")

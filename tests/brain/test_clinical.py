@@ -8,7 +8,7 @@ from nnunet_joint.brain.painting.clinical import as_clinical, as_other_scanner, 
 from nnunet_joint.dataset.intensity import OUTSIDE
 from nnunet_joint.domain.learning import standardise
 from nnunet_joint.geometry.filters import blur, thick_slices
-from nnunet_joint.methods.artefacts import shaded
+from nnunet_joint.methods.artefacts import add_shading
 from nnunet_joint.selftest.cohort import write_cohort
 
 SPACING_MM = (3.0, 3.0, 3.0)
@@ -85,7 +85,7 @@ def test_thick_slices_are_slab_means_interpolated_along_one_axis():
 @pytest.mark.parametrize("seed", range(3))
 def test_shading_adds_a_smooth_field_and_keeps_mean_and_spread(control, seed):
     image, brain = control[0], control[1] != OUTSIDE
-    result = shaded(image, brain, SPACING_MM, 3, np.random.default_rng(seed))
+    result = add_shading(image, brain, SPACING_MM, 3, np.random.default_rng(seed))
     assert (result[brain].mean(), result[brain].std()) == pytest.approx((0, 1), abs=1e-3)
     assert np.corrcoef(result[brain], image[brain])[0, 1] < 0.99
     assert np.corrcoef(*(ndimage.laplace(each)[brain] for each in (result, image)))[0, 1] > 0.99

@@ -52,7 +52,7 @@ def test_lesions_are_the_predicted_ones_where_no_label_shows_them(make_step):
     truth = replace(targets.truth, labels=targets.truth.labels.clamp(max=0), known=targets.truth.known & False)
     step = make_step(targets=replace(targets, truth=truth))
     assert step.target_lesions.any()
-    assert torch.equal(step.target_lesions, (step.target_logits.argmax(1) == 3) & targets.brain)
+    assert torch.equal(step.target_lesions, (step.target_logits.argmax(1) == 3) & targets.mask)
     assert torch.equal(make_step().target_lesions, targets.truth.labels == 3)
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from nnunet_joint.methods import self_ensembling
-from nnunet_joint.methods.self_ensembling import SelfEnsembling, SelfEnsemblingSettings, elastic_positions, perturbed
+from nnunet_joint.methods.self_ensembling import SelfEnsembling, SelfEnsemblingSettings, elastic_positions, perturb
 
 
 @pytest.mark.parametrize(("total", "alpha"), [(200, 0.75), (500, 0.9), (10, 0)])
@@ -62,14 +62,14 @@ def test_balanced_loss_is_that_of_blocks_around_equally_many_voxels_of_each_clas
 
 def test_balancing_gives_no_weight_of_its_own_to_a_lesion_or_a_speck():
     labels, is_lesion = torch.tensor([0] * 8 + [1] * 4 + [2] + [3] * 2), torch.tensor([False, False, False, True])
-    weights = self_ensembling._by_class(labels, torch.ones(15), is_lesion, 2)
+    weights = self_ensembling._weigh_by_class(labels, torch.ones(15), is_lesion, 2)
     assert weights.tolist() == [1 / 8] * 8 + [1 / 4] * 4 + [1 / 2] + [1 / 8] * 2
 
 
 def test_views_stay_within_the_papers_ranges():
     rng = np.random.default_rng(0)
     flat, brain = np.zeros((20, 20), np.float32), np.ones((20, 20), bool)
-    views = np.array([perturbed(flat, brain, rng) for _ in range(200)])
+    views = np.array([perturb(flat, brain, rng) for _ in range(200)])
     assert 0.18 < np.abs(views.mean((1, 2))).max() < 0.22
     assert views.std((1, 2)).mean() == pytest.approx(0.05, abs=0.005)
     moved = (elastic_positions((20, 30), (2, 1), rng)[..., ::-1] + 1) / 2 * (19, 29)

@@ -29,8 +29,11 @@ class ChannelsLastInstanceNorm(nn.Module):
 
     def __init__(self, stock: nn.InstanceNorm2d | nn.InstanceNorm3d) -> None:
         super().__init__()
-        self.weight, self.bias, self.eps = stock.weight, stock.bias, stock.eps
-        self.slope, self.owns_input = 1.0, False
+        self.weight = stock.weight
+        self.bias = stock.bias
+        self.eps = stock.eps
+        self.slope = 1.0
+        self.owns_input = False
 
     def forward(self, x: Tensor) -> Tensor:
         reuse = self.owns_input and not torch.is_grad_enabled()
@@ -66,7 +69,8 @@ class FastUpsampling(nn.ConvTranspose3d):
     def forward(self, x: Tensor, output_size: list[int] | None = None) -> Tensor:
         if output_size is not None:
             return super().forward(x, output_size)
-        (batch, _, *space), steps = x.shape, self.stride
+        (batch, _, *space) = x.shape
+        steps = self.stride
         bias = None if self.bias is None else self.bias.repeat(self.weight[0, 0].numel())
         matrix = self.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
 
@@ -80,7 +84,8 @@ class FastUpsampling(nn.ConvTranspose3d):
         # Slab by slab, so that the product is rearranged while the cache holds it.
         result = buffers.empty(shape)
         for slab, target in zip(x.movedim(1, -1).split(1, 1), result.split(steps[0], 1), strict=True):
-            target.view((product := spread(slab)).shape).copy_(product)
+            product = spread(slab)
+            target.view(product.shape).copy_(product)
         return result.movedim(-1, 1)
 
 
@@ -129,7 +134,8 @@ def _fuse(layers: nn.Sequential) -> None:
             if isinstance(first, FastConv3d):
                 first.feeds_norm = True
         if isinstance(first, ChannelsLastInstanceNorm) and type(second) is nn.LeakyReLU and second.negative_slope >= 0:
-            first.slope, layers[index] = second.negative_slope, nn.Identity()
+            first.slope = second.negative_slope
+            layers[index] = nn.Identity()
 
 
 def _only_upsamples(layer: nn.ConvTranspose3d) -> bool:

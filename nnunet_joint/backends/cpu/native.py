@@ -31,7 +31,7 @@ def kernels() -> ctypes.CDLL | None:
     try:
         with tempfile.TemporaryDirectory() as folder:
             library = Path(folder) / "kernels.so"
-            if stored := _stored(name):
+            if stored := _load_stored(name):
                 library.write_bytes(stored)
                 with suppress(OSError):  # Another node of a cluster may have made it.
                     return ctypes.CDLL(str(library))
@@ -61,7 +61,7 @@ def _cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nnunet-joint"
 
 
-def _stored(name: str) -> bytes | None:
+def _load_stored(name: str) -> bytes | None:
     """None unless it is this user's own, and whole: loading half a library ends the process."""
     with suppress(OSError, RuntimeError):
         path = _cache() / name

@@ -9,12 +9,15 @@ from torch.nn import functional
 
 from nnunet_joint.backends.cpu import native
 
-_LANES, _CHUNK = 8, 1024
+_LANES = 8
+_CHUNK = 1024
 
 
 class _Job(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_ssize_t) for name in ("voxels", "vectors", "chunk")),
+        ("voxels", ctypes.c_ssize_t),
+        ("vectors", ctypes.c_ssize_t),
+        ("chunk", ctypes.c_ssize_t),
         ("slope", ctypes.c_float),
         ("threads", ctypes.c_int),
     )
@@ -26,7 +29,8 @@ class NormAndReLU(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, eps: float, slope: float, reuse: bool) -> Tensor:
         batch, channels = x.shape[:2]
-        ctx.eps, ctx.slope = eps, slope
+        ctx.eps = eps
+        ctx.slope = slope
         ctx.is_native = x.dtype == weight.dtype == torch.float32 and channels % _LANES == 0 and bool(native.kernels())
         if ctx.is_native:
             y = x.detach() if reuse else torch.empty_like(x)
@@ -65,7 +69,8 @@ def _forward(x: Tensor, weight: Tensor, bias: Tensor, eps: float, slope: float, 
     # Around a guess, so that a large mean does not cancel the variance's digits.
     guess = x[:, :: max(1, x.shape[1] // 61)].mean(1)
     offset, squared = _means("moments", slope, x, _terms(guess))
-    mean, inverse_std = (guess + offset).float(), ((squared - offset.square()).clamp(min=0) + eps).rsqrt().float()
+    mean = (guess + offset).float()
+    inverse_std = ((squared - offset.square()).clamp(min=0) + eps).rsqrt().float()
     _run("activate", slope, x, _terms(mean, weight * inverse_std, bias), y)
     return mean, inverse_std
 
@@ -74,7 +79,9 @@ def _backward(
     gradient: Tensor, x: Tensor, weight: Tensor, bias: Tensor, mean: Tensor, inverse_std: Tensor, slope: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Of (sample, voxel, channel). The parameters' gradients are (sample, channel)."""
-    terms, of_x, voxels = (mean, weight * inverse_std, bias), torch.empty_like(x), x.shape[1]
+    terms = (mean, weight * inverse_std, bias)
+    of_x = torch.empty_like(x)
+    voxels = x.shape[1]
     plain, weighted = _means("gradient_moments", slope, x, gradient, _terms(*terms)).float()
     _run("input_gradient", slope, x, gradient, _terms(*terms, plain, weighted * inverse_std.square()), of_x)
     return of_x, weighted * inverse_std * voxels, plain * voxels

@@ -12,8 +12,10 @@ from torch.nn import functional
 
 from nnunet_joint.backends.cpu import buffers, native
 
-_POINTS, _VOXELS_IN_A_BLOCK = 6**3, 24 * 4**3
-_INPUT_STEP, _OUTPUT_STEP = 8, 16
+_POINTS = 6**3
+_VOXELS_IN_A_BLOCK = 24 * 4**3
+_INPUT_STEP = 8
+_OUTPUT_STEP = 16
 # Below this many voxels for each pair of channels, transforming the weights costs what the tiles save.
 _LEAST_VOXELS_PER_PAIR = 0.03
 # Each thread keeps 864 bytes for each pair.
@@ -26,7 +28,8 @@ class _Sizes(ctypes.Structure):
 
 def suits(layer: nn.Conv3d, x: Tensor) -> bool:
     """Whether `convolution` can stand in for the layer on this float32 CPU tensor, and is the faster."""
-    pairs, step = layer.in_channels * layer.out_channels, layer.dilation[0]
+    pairs = layer.in_channels * layer.out_channels
+    step = layer.dilation[0]
     return (
         (layer.kernel_size, layer.stride) == ((3, 3, 3), (1, 1, 1))
         and layer.padding == layer.dilation == (step,) * 3
@@ -40,10 +43,10 @@ def suits(layer: nn.Conv3d, x: Tensor) -> bool:
 
 def convolution(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int = 1) -> Tensor:
     """`conv3d` that keeps the size, channels last. It differs by rounding, about 10⁻⁵ of the result's spread."""
-    return _Convolution.apply(x, weight, bias) if dilation == 1 else _dilated(x, weight, bias, dilation)
+    return _Convolution.apply(x, weight, bias) if dilation == 1 else _convolve_dilated(x, weight, bias, dilation)
 
 
-def _dilated(x: Tensor, weight: Tensor, bias: Tensor | None, step: int) -> Tensor:
+def _convolve_dilated(x: Tensor, weight: Tensor, bias: Tensor | None, step: int) -> Tensor:
     """A dilated convolution is a plain one on each of the interleaved grids."""
     batch, channels, *space = x.shape
     depth, height, width = (length // step for length in space)
@@ -60,8 +63,8 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         ctx.save_for_backward(x, weight)
-        voxels = _padded(x.movedim(1, -1), _INPUT_STEP)
-        taps = _padded(_padded(weight.permute(2, 3, 4, 0, 1), _INPUT_STEP).transpose(3, 4), _OUTPUT_STEP)
+        voxels = _pad(x.movedim(1, -1), _INPUT_STEP)
+        taps = _pad(_pad(weight.permute(2, 3, 4, 0, 1), _INPUT_STEP).transpose(3, 4), _OUTPUT_STEP)
         y = buffers.empty([*voxels.shape[:-1], taps.shape[-1]])
         panels = taps.view(27, voxels.shape[-1], -1, _OUTPUT_STEP).transpose(1, 2).reshape(27, -1)
         _run("convolve", voxels, _weight_transform() @ panels, y, taps.shape[-1])
@@ -70,7 +73,8 @@ class _Convolution(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (x, weight), (for_x, for_weight, for_bias) = ctx.saved_tensors, ctx.needs_input_grad
+        (x, weight) = ctx.saved_tensors
+        (for_x, for_weight, for_bias) = ctx.needs_input_grad
         gradient = gradient.movedim(1, -1).contiguous().movedim(-1, 1)
         return (
             _Convolution.apply(gradient, _adjoint(weight), None) if for_x else None,
@@ -85,7 +89,8 @@ class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor) -> Tensor:
         ctx.save_for_backward(x, y)
-        voxels, given = _padded(x.movedim(1, -1), _INPUT_STEP), _padded(y.movedim(1, -1), _OUTPUT_STEP)
+        voxels = _pad(x.movedim(1, -1), _INPUT_STEP)
+        given = _pad(y.movedim(1, -1), _OUTPUT_STEP)
         outputs = given.shape[-1]
         sums = voxels.new_zeros(_threads(voxels), _POINTS, voxels.shape[-1] * outputs)
         _run("correlate", voxels, given, sums, outputs)
@@ -95,7 +100,8 @@ class _Correlation(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        (x, y), (for_x, for_y) = ctx.saved_tensors, ctx.needs_input_grad
+        (x, y) = ctx.saved_tensors
+        (for_x, for_y) = ctx.needs_input_grad
         return (
             _Convolution.apply(y, _adjoint(gradient), None) if for_x else None,
             _Convolution.apply(x, gradient, None) if for_y else None,
@@ -107,7 +113,8 @@ def _adjoint(weight: Tensor) -> Tensor:
 
 
 def _run(kernel: str, voxels: Tensor, given: Tensor, result: Tensor, outputs: int) -> None:
-    sizes, threads = _Sizes(*voxels.shape, outputs), _threads(voxels)
+    sizes = _Sizes(*voxels.shape, outputs)
+    threads = _threads(voxels)
     scratch = voxels.new_zeros(threads, native.call("scratch_size", sizes))
     native.call(kernel, sizes, voxels, given, result, scratch, threads)
 
@@ -117,7 +124,7 @@ def _threads(voxels: Tensor) -> int:
     return min(torch.get_num_threads(), -(-voxels[..., 0].numel() // _VOXELS_IN_A_BLOCK))
 
 
-def _padded(values: Tensor, step: int) -> Tensor:
+def _pad(values: Tensor, step: int) -> Tensor:
     """Contiguous, with zeros that make the last axis a multiple of `step`."""
     missing = -values.shape[-1] % step
     return (functional.pad(values, (0, missing)) if missing else values).contiguous()

@@ -32,7 +32,9 @@ def as_patient(
     Returns:
         The signal, which goes on beyond the brain, and the labels with wider fluid spaces and a rim of background.
     """
-    brain, tissue, signal = labels != OUTSIDE, (labels > 0) & (labels != ignore_label), as_signal(image)
+    brain = labels != OUTSIDE
+    tissue = (labels > 0) & (labels != ignore_label)
+    signal = as_signal(image)
     if np.count_nonzero(tissue) < 2:
         return signal, labels
     means = {label: signal[labels == label].mean() for label in np.flatnonzero(np.bincount(labels[tissue]))}
@@ -41,7 +43,8 @@ def as_patient(
     # Half of the masks follow the tissue, and so may be tighter than the scan's own.
     kept = brain if rng.random() < 0.5 else labels > 0
     surroundings, rim = _surroundings(kept, spacing_mm, rng)
-    signal, labels = np.where(brain, signal, surroundings), np.where(tissue, widened, np.where(kept, labels, OUTSIDE))
+    signal = np.where(brain, signal, surroundings)
+    labels = np.where(tissue, widened, np.where(kept, labels, OUTSIDE))
     if rng.random() < 0.3:
         (signal,), labels = pushed_aside(signal[None], labels, np.isin(labels, fluids), spacing_mm, rng.uniform(0, 0.5))
     return signal, np.where(rim & (labels == OUTSIDE), 0, labels)
@@ -51,15 +54,16 @@ def as_clinical(
     signal: np.ndarray, labels: np.ndarray, before: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator
 ) -> np.ndarray:
     """What `as_patient` gives, as a clinical protocol's T1. `before` are the z-scores that its brain had."""
-    if np.count_nonzero(tissue := labels > 0) < 2:
+    tissue = labels > 0
+    if np.count_nonzero(tissue) < 2:
         return (signal - 1) / SIGNAL_PER_Z
     offsets = np.append(0, rng.normal(0, 0.04, labels.max())).astype(np.float32)
     flattened = np.where(tissue, _flatten_contrast(signal, tissue, rng), signal)
-    signal = acquired(flattened + blur(offsets[labels.clip(min=0)], spacing_mm, 1.5), spacing_mm, rng)
+    signal = acquire(flattened + blur(offsets[labels.clip(min=0)], spacing_mm, 1.5), spacing_mm, rng)
     return as_z_scores(signal, labels != OUTSIDE, before, rng)
 
 
-def acquired(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
+def acquire(signal: np.ndarray, spacing_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
     """With noise and a bias field, and mostly in thick slices of any plane."""
     signal = signal + np.float32(rng.uniform(0, 0.04)) * rng.standard_normal(signal.shape, np.float32)
     if rng.random() < 0.75:
@@ -126,8 +130,11 @@ def _surroundings(
         width_mm += 5 * leftover
         signal += np.float32(rng.uniform(0.2, 1.5)) * leftover * (nearness < 0.2)
     kept = nearness > ndtr(-width_mm / sigma_mm)
-    if rng.random() < 0.3 and len(beside := np.argwhere(~brain & (nearness > 0.1))):
-        centre, indices = beside[rng.integers(len(beside))], np.indices(brain.shape, sparse=True)
+    is_beside = ~brain & (nearness > 0.1)
+    if rng.random() < 0.3 and is_beside.any():
+        beside = np.argwhere(is_beside)
+        centre = beside[rng.integers(len(beside))]
+        indices = np.indices(brain.shape, sparse=True)
         distance_mm = np.sqrt(sum(((indices[n] - centre[n]) * step) ** 2 for n, step in enumerate(spacing_mm)))
         lump = distance_mm < rng.uniform(8, _LARGEST_LUMP_MM) * (1 + 0.2 * field(15)).clip(max=1)
         if rng.random() < 0.6:

@@ -10,9 +10,9 @@ from zlib import crc32
 
 import numpy as np
 
-from nnunet_joint.brain.painting.clinical import acquired
+from nnunet_joint.brain.painting.clinical import acquire
 from nnunet_joint.dataset.intensity import OUTSIDE
-from nnunet_joint.geometry.filters import blur, shifted, smooth_field
+from nnunet_joint.geometry.filters import blur, shift, smooth_field
 from nnunet_joint.methods.artefacts import as_signal, as_z_scores
 
 FLUID = 0.3
@@ -35,7 +35,11 @@ _GUIDE = {
     "ganglia": 0.82,
     "caudate": 0.76,
     "cerebellum": 0.76,
-    **dict.fromkeys(("grey", "cortex", "hippocampus", "amygdala", "accumbens"), 0.7),
+    "grey": 0.7,
+    "cortex": 0.7,
+    "hippocampus": 0.7,
+    "amygdala": 0.7,
+    "accumbens": 0.7,
 }
 
 Range = tuple[float, float]
@@ -99,7 +103,8 @@ class Canvas:
 
     def paint(self, modality: str, rng: np.random.Generator) -> np.ndarray:
         """As z-scores, from a scanner of its own."""
-        brain, at_random = self.labels != OUTSIDE, modality not in _CONTRASTS or rng.random() < _AT_RANDOM
+        brain = self.labels != OUTSIDE
+        at_random = modality not in _CONTRASTS or rng.random() < _AT_RANDOM
         if np.count_nonzero(brain) < 2:
             return np.zeros_like(self.guide)
         fluid, grey = (rng.uniform(*each) for each in (_ANY_CONTRAST if at_random else _CONTRASTS[modality]))
@@ -107,13 +112,13 @@ class Canvas:
         whole = self.levels.curve(self.levels.sample, fluid, grey)
         expected = (signal[brain] - whole.mean()) / max(whole.std(), 0.02)
         gains = np.exp(np.append(0, rng.normal(0, 0.15 if at_random else 0.04, self.labels.max()))).astype(np.float32)
-        signal *= self._blurred(gains[self.labels.clip(0)], 1.5) + rng.uniform(0, 0.04) * self._field(7, rng)
-        signal = self._with_details(signal, modality, rng)
+        signal *= self._blur(gains[self.labels.clip(0)], 1.5) + rng.uniform(0, 0.04) * self._field(7, rng)
+        signal = self._add_details(signal, modality, rng)
         axis = int(rng.integers(signal.ndim))
-        signal = shifted(signal, axis, rng.normal(0, 0.5) / self.spacing_mm[axis])
-        return as_z_scores(acquired(signal, self.spacing_mm, rng), brain, expected, rng)
+        signal = shift(signal, axis, rng.normal(0, 0.5) / self.spacing_mm[axis])
+        return as_z_scores(acquire(signal, self.spacing_mm, rng), brain, expected, rng)
 
-    def _with_details(self, signal: np.ndarray, modality: str, rng: np.random.Generator) -> np.ndarray:
+    def _add_details(self, signal: np.ndarray, modality: str, rng: np.random.Generator) -> np.ndarray:
         """What a healthy brain shows in this contrast alone, and a network might take for a lesion."""
         is_dark = self.guide < (self.levels.fluid + self.levels.grey) / 2
         if modality == "T1c":  # Vessels, meninges and the choroid plexus.
@@ -122,15 +127,15 @@ class Canvas:
         if modality in ("T2", "FLAIR"):
             # Bone, dura and flowing blood give no signal.
             voids = np.float32(rng.uniform(0, 0.8)) * (0.5 + self._field(10, rng)).clip(0, 1) * (self.labels <= 0)
-            signal = signal * (1 - voids * self._blurred(self.labels <= 0, 2))
-            surface = 1 - self._blurred(self.labels > 0, 10)
+            signal = signal * (1 - voids * self._blur(self.labels <= 0, 2))
+            surface = 1 - self._blur(self.labels > 0, 10)
             signal *= 1 + np.float32(rng.uniform(0, 0.7)) * surface * self._field(50, rng).clip(0, 1.5)
         if modality == "FLAIR":  # The lining of the ventricles.
-            lining = self._blurred(is_dark & (self.labels > 0), 2) * ~is_dark
+            lining = self._blur(is_dark & (self.labels > 0), 2) * ~is_dark
             signal += np.float32(rng.uniform(0, 1.5)) * lining * (0.7 + 0.6 * self._field(25, rng)).clip(0)
         return signal
 
-    def _blurred(self, values: np.ndarray, sigma_mm: float) -> np.ndarray:
+    def _blur(self, values: np.ndarray, sigma_mm: float) -> np.ndarray:
         return blur(values.astype(np.float32), self.spacing_mm, sigma_mm)
 
     def _field(self, scale_mm: float, rng: np.random.Generator) -> np.ndarray:

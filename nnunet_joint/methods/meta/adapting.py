@@ -18,8 +18,9 @@ from nnunet_joint.networks.two_branches import Weights
 from nnunet_joint.support import hardware
 from nnunet_joint.support.current_case import NAME
 
-# Adaptation has diverged if it multiplies the loss of its first patch by this, and adds this much more.
-_WORSE_BY, _AND_BY = 1.5, 0.05
+# Adaptation has diverged if it multiplies the loss of its first patch by the first, and adds the second.
+_WORSE_TIMES = 1.5
+_WORSE_PLUS = 0.05
 _OPTIMISERS = {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}
 
 
@@ -74,13 +75,14 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
         for step, task in zip(range(settings.adaptation_steps), tasks(network, scan, lesion), strict=False):
             loss = inner_loss(network, weights, task, settings, autocast)
             if step == 0:
-                probe, before = task, loss.item()
+                probe = task
+                before = loss.item()
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
         with torch.no_grad():
             after = inner_loss(network, weights, probe, settings, autocast).item()
-    if after <= _WORSE_BY * before + _AND_BY:
+    if after <= _WORSE_TIMES * before + _WORSE_PLUS:
         return changed
     caution(
         f"{NAME.get()}: adaptation diverged (its loss went from {before:.3g} to {after:.3g}), "
@@ -91,16 +93,17 @@ def adapt(network: FusedBranches, scan: Tensor, lesion: Tensor, settings: MetaSe
 
 def tasks(network: FusedBranches, scan: Tensor, lesion: Tensor) -> Iterator[Task]:
     """Patches around voxels of the lesion: the same ones whenever this scan is seen."""
-    rng, device = np.random.default_rng(0), next(network.parameters()).device
+    rng = np.random.default_rng(0)
+    device = next(network.parameters()).device
     size = network.support["images"].shape[2:]
     both = np.stack([first_present(scan[None])[0, 0].cpu().numpy(), lesion.cpu().numpy()]).astype(np.float32)
     voxels = np.argwhere(both[1])
     while True:
-        patch = torch.from_numpy(_around(both, voxels[rng.integers(len(voxels))], size)).to(device)
+        patch = torch.from_numpy(_patch_around(both, voxels[rng.integers(len(voxels))], size)).to(device)
         yield Task.of(network, patch[None, :1], patch[None, 1:] > 0, *rng.integers(2**16, size=2).tolist())
 
 
-def _around(volume: np.ndarray, centre: np.ndarray, size: Sequence[int]) -> np.ndarray:
+def _patch_around(volume: np.ndarray, centre: np.ndarray, size: Sequence[int]) -> np.ndarray:
     """A patch. A 2D one is part of a slice."""
     extent = np.array([1, *size][-3:])
     start = patch_start(centre, extent, np.array(volume.shape[1:]))

@@ -30,11 +30,11 @@ class FusedBranches(TwoBranches):
         """What an inner step changes: the anatomy branch's convolutions, and not the scale and shift of its norms."""
         return {name: each for name, each in self.anatomy.named_parameters() if ".norm." not in name}
 
-    def joined(self, tissue: BranchPass, lesions: BranchPass) -> Tensor:
+    def join(self, tissue: BranchPass, lesions: BranchPass) -> Tensor:
         correction = self.fusion(tissue.features, lesions.features).contiguous()
         beneath = (tissue.logits[0] + correction[:, self.beneath]).log_softmax(1)
         over = torch.cat([torch.zeros_like(correction[:, :1]), correction[:, list(self.overlays)]], 1)
-        return self._interleaved(beneath, lesions.logits[0] + over)
+        return self._interleave(beneath, lesions.logits[0] + over)
 
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {"support": self.support}

@@ -26,11 +26,11 @@ from nnunet_joint.support.distributed import pooled
 
 # The scaler raises its scale until the outer gradient overflows. The inner one must stay finite all the while.
 _MOST_INNER_SCALE = 2.0**10
-_STEPS = len(FILLS)
-"""Of adaptation, where it is not switched off."""
+_ADAPTATION_STEPS = len(FILLS)
+"""Where adaptation is not switched off."""
 
 
-def _own(settings: Any) -> MetaSettings:
+def _meta_settings(settings: Any) -> MetaSettings:
     return settings.meta
 
 
@@ -40,7 +40,7 @@ class Meta(Pipeline):
     published: ClassVar[Mapping[str, Any]] = {
         **Pipeline.published,
         "pasted_lesions": 1,
-        "meta": {"refine_pseudo_labels": False, "adaptation_steps": _STEPS},
+        "meta": {"refine_pseudo_labels": False, "adaptation_steps": _ADAPTATION_STEPS},
     }
     network_class = FusedBranches
     needs_unpasted = True
@@ -48,13 +48,16 @@ class Meta(Pipeline):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.settings = own = _own(run.settings)
-        self.pseudo_labels = PseudoLabels(run, [own.joint_start], self._adapted_logits, refine=own.refine_pseudo_labels)
+        self.settings = _meta_settings(run.settings)
+        self.pseudo_labels = PseudoLabels(
+            run, [self.settings.joint_start], self._adapted_logits, refine=self.settings.refine_pseudo_labels
+        )
 
     @classmethod
     def check(cls, dataset: JointDataset, settings: CommonSettings, trainer: str, where: str) -> None:
         super().check(dataset, settings, trainer, where)
-        if not 0 < (own := _own(settings)).co_training_start <= own.joint_start:
+        own = _meta_settings(settings)
+        if not 0 < own.co_training_start <= own.joint_start:
             raise InputError(
                 f"The setting meta has co_training_start {own.co_training_start} and joint_start "
                 f"{own.joint_start}. Give shares above 0, in the order of the stages."
@@ -62,19 +65,22 @@ class Meta(Pipeline):
 
     @staticmethod
     def predict(network: Any, scan: Tensor, settings: CommonSettings, window: Callable[[], Tensor]) -> Tensor:
-        return predict_adapted(network, scan, _own(settings), window)
+        return predict_adapted(network, scan, _meta_settings(settings), window)
 
     @staticmethod
     def at_prediction(settings: CommonSettings) -> str:
-        own, plain = _own(settings), MetaSettings()
+        own = _meta_settings(settings)
+        plain = MetaSettings()
         names = ("ring", "anchor", "adaptation_optimiser")
         others = [f"{name} {getattr(own, name)}" for name in names if getattr(own, name) != getattr(plain, name)]
         return ", ".join([f"{own.adaptation_steps} steps at {own.adaptation_rate}", *others])
 
     def rate_at(self, progress: float) -> float:
         """Decays until stage 3, where the lesion branch has to be finished, and then again from half the rate."""
-        restart, decayed = self.settings.joint_start, super().rate_at
-        return decayed(progress / restart) if progress < restart else decayed((progress - restart) / (1 - restart)) / 2
+        restart = self.settings.joint_start
+        if progress < restart:
+            return super().rate_at(progress / restart)
+        return super().rate_at((progress - restart) / (1 - restart)) / 2
 
     def demanding_steps(self) -> list[int]:
         """The first of stage 2, and the last two, of which one takes an inner step."""
@@ -122,16 +128,20 @@ class Meta(Pipeline):
         Every other step follows the inner step of stage 2. The rest train the saved weights as they are, which find
         the lesion and label the scans that have none.
         """
-        run, model = self.run, self.run.model
+        run = self.run
+        model = run.model
         with torch.no_grad(), run.autocast():
             lesions = model.lesions(batch.data, batch.present)
-        data, samples, weights = first_present(batch.data), list(range(len(batch))), None
+        data = first_present(batch.data)
+        samples = list(range(len(batch)))
+        weights = None
         if run.steps_done % 2 and (inner := self._adapted_to_one(batch, batch.truth.lesions())):
             host, task, weights = inner
-            data, samples = torch.cat([data, task.filled]), [*samples, host]
+            data = torch.cat([data, task.filled])
+            samples = [*samples, host]
         with run.autocast():
             tissue = model.tissue(data, weights)
-            logits = model.joined(BranchPass([tissue.logits[0][: len(batch)]], tissue.features[: len(batch)]), lesions)
+            logits = model.join(BranchPass([tissue.logits[0][: len(batch)]], tissue.features[: len(batch)]), lesions)
         outer = self._named("tissue", tissue.logits, unpasted.only(samples).truth.of_tissue())
         return self.objective.supervised(logits, batch.truth, pooled) | {"outer": outer["tissue_branch"]}
 
@@ -139,7 +149,8 @@ class Meta(Pipeline):
         """Choose a sample with a lesion, if there is one, and take the inner step on it."""
         if not (samples := indices(lesions.flatten(1).any(1))):
             return None
-        sample, model = int(np.random.choice(samples)), self.run.model
+        sample = int(np.random.choice(samples))
+        model = self.run.model
         fill, support = np.random.randint(2**16, size=2).tolist()
         task = Task.of(model, first_present(batch.data[sample, None]), lesions[sample, None, None], fill, support)
         scale = min(self.run.loss_scale, _MOST_INNER_SCALE)
@@ -162,6 +173,6 @@ class Meta(Pipeline):
 
     def _adapted_logits(self, scan: Tensor, lesion: Tensor) -> Tensor:
         """Pseudo-labels are made once, so they are adapted even where predictions are not."""
-        settings = replace(self.settings, adaptation_steps=self.settings.adaptation_steps or _STEPS)
+        settings = replace(self.settings, adaptation_steps=self.settings.adaptation_steps or _ADAPTATION_STEPS)
         with adapted(self.run.model, scan, lesion, settings):
             return self.run.whole_logits(scan)

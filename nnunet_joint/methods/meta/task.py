@@ -16,13 +16,13 @@ from nnunet_joint.losses.batch import Batch
 from nnunet_joint.losses.objectives import OBJECTIVES
 from nnunet_joint.losses.partial_labels import PartialLabels
 from nnunet_joint.methods.meta.network import FusedBranches
-from nnunet_joint.methods.voxels import dilated
+from nnunet_joint.methods.voxels import dilate
 from nnunet_joint.networks.joint import first_present
 from nnunet_joint.networks.two_branches import Weights
 from nnunet_joint.support.parsing import Between, Share, Weight
 
 FILLS = (-3.0, -2.0, -1.0, 1.0, 2.0, 5.0)
-"""The z-scores with which the paper replaces a lesion. Its darkest is −5, which our layers take for no brain."""
+"""The z-scores with which the paper replaces a lesion. Its darkest is −5, which our layers take for the outside."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,9 @@ class Task:
 def as_support(controls: Batch) -> dict[str, Tensor]:
     truth = controls.truth.of_tissue()
     support = {"images": first_present(controls.data).half(), "labels": truth.labels.short(), "known": truth.known}
-    return {key: each.cpu() for key, each in (support | {"shown_as": truth.shown_as}).items() if each is not None}
+    if truth.shown_as is not None:
+        support["shown_as"] = truth.shown_as
+    return {key: each.cpu() for key, each in support.items()}
 
 
 def inner_loss(
@@ -88,8 +90,9 @@ def inner_loss(
             logits = network.tissue(data, weights).logits[0]
         return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
-    logits = logits_of(torch.cat([task.image, task.filled, *[task.support] * (not settings.anchor)]), weights)
-    near = dilated(task.lesion[0], [settings.ring] * (task.lesion.ndim - 2))
+    patches = [task.image, task.filled] if settings.anchor else [task.image, task.filled, task.support]
+    logits = logits_of(torch.cat(patches), weights)
+    near = dilate(task.lesion[0], [settings.ring] * (task.lesion.ndim - 2))
     changed = _difference(logits[0], logits[1], near & ~task.lesion[0] if settings.ring else torch.ones_like(near))
     if settings.anchor:
         with torch.no_grad():
