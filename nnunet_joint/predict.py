@@ -1,43 +1,50 @@
 """The Python interface of nnUNetJoint_predict.
 
 segmenter = Segmenter()
-record = segmenter.predict_case({"T1": "p07_t1.nii.gz", "FLAIR": "p07/flair"}, "out", "p07")
-records = segmenter.predict_folder("scans", "out")
+result = segmenter.segment({"T1": image, "FLAIR": "p07/flair"})  # In memory.
+records = segmenter.predict_folder("scans", "results")  # As the command does.
 """
 
-import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import nibabel
+
 from nnunet_joint import starter
-from nnunet_joint.brain.groupings import regrouped
-from nnunet_joint.brain.names import modality_named
 from nnunet_joint.dataset.description import Grouping
-from nnunet_joint.domain.findings import LEAST_ML, Flag, Lesion
+from nnunet_joint.domain.findings import LEAST_ML, Flag, Lesion, Measures
+from nnunet_joint.domain.preparation import Preparation
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.intake.assignments import requiring, take_in
-from nnunet_joint.intake.cases import RUN_FILE, Intake, Visit, VisitIdentity, check_name
+from nnunet_joint.intake.assignments import requiring, take_in, write_assignment
+from nnunet_joint.intake.cases import RUN_FILE, Intake, Visit, VisitIdentity, check_name, find_input
+from nnunet_joint.io.in_memory import ImageInput
 from nnunet_joint.io.inputs import Input
-from nnunet_joint.results.folder import Results
-from nnunet_joint.results.one_case import Extras, prepare
-from nnunet_joint.results.records import Record, read_record
+from nnunet_joint.reports.result import Result
+from nnunet_joint.reports.skipped_files import update_unread
+from nnunet_joint.reports.summary import start_batch, write_summary
+from nnunet_joint.results.extras import Extras
+from nnunet_joint.results.folder import ResultsFolder, check_apart
+from nnunet_joint.results.model import ChosenModel
+from nnunet_joint.results.records import InputRecord, Record, read_record, record_inputs
+from nnunet_joint.results.steps import MeasuredCase, measure, prepare, segment
 from nnunet_joint.results.subjects import Change, changes_of
-from nnunet_joint.support.cores import USING_PYTORCH
-from nnunet_joint.support.files import digest
-from nnunet_joint.support.prefetcher import Ahead
+from nnunet_joint.support.current_case import UNNAMED
+from nnunet_joint.support.files import writing
+from nnunet_joint.support.prefetcher import Prefetcher
 
 if TYPE_CHECKING:
-    from nnunet_joint.inference.engine import Engine
+    import SimpleITK as sitk
 
-__all__ = ["Change", "Extras", "Flag", "Lesion", "Record", "Segmenter"]
+__all__ = ["Change", "Extras", "Flag", "Lesion", "Measures", "Record", "Result", "Segmenter"]
 
 _Path = str | PathLike[str]
+_Scans = Mapping[str, "_Path | nibabel.spatialimages.SpatialImage | sitk.Image"]
 _NO_EXTRAS = Extras()
 
 
@@ -50,7 +57,7 @@ class Segmenter:
         folds: By default every numbered fold that is finished, or else the fold "all".
         fast: Trade a little accuracy for time, as `--fast` does.
         grouping: "standard" or "himmetoglu", to sum a model's structures to six tissues.
-        min_lesion_ml: Smaller pieces are left out of a record's `lesions`.
+        min_lesion_ml: Smaller pieces are left out of the `lesions`.
     """
 
     def __init__(
@@ -66,18 +73,36 @@ class Segmenter:
     ) -> None:
         if not 0 <= min_lesion_ml < 10**6:
             raise InputError(f"The least volume of a lesion is {min_lesion_ml} ml. Give 0 or more.")
-        self._min_lesion_ml, self._device = float(min_lesion_ml), device
-        self._model = ModelFolder.at(Path(starter.MODEL if model is None else model), folds, checkpoint)
-        self._fast, self._classes = fast, regrouped(self._model.dataset, grouping, str(self._model.path))
+        folder = ModelFolder.at(Path(starter.MODEL if model is None else model), folds, checkpoint)
+        self._model = ChosenModel(
+            folder, device=device, fast=fast, grouping=grouping, min_lesion_ml=float(min_lesion_ml)
+        )
 
     @property
     def modalities(self) -> tuple[str, ...]:
         """A case needs one of them: the first, if the model was never trained without."""
-        return self._model.dataset.channels
+        return self._model.channels
+
+    def segment(self, scans: _Scans, *, probabilities: bool = False) -> Result:
+        """Label and measure one case, and write nothing.
+
+        Args:
+            scans: By modality. Each is an image of nibabel or SimpleITK, or the path of an image file, of a DICOM
+                series' folder or of one of its files.
+            probabilities: Keep each class's probability in the result too.
+
+        Raises:
+            InputError: The case cannot be predicted.
+        """
+        visit = self._visit(UNNAMED, scans)
+        inputs = record_inputs(visit.inputs)
+        with _only_our_warnings():
+            case = self._label(visit, prepare(visit, self._model))
+        return Result(case, visit, inputs, self._model, with_probabilities=probabilities)
 
     def predict_case(
         self,
-        scans: Mapping[str, _Path],
+        scans: _Scans,
         output: _Path,
         name: str,
         *,
@@ -85,7 +110,7 @@ class Segmenter:
         subject: str | None = None,
         visit: str | None = None,
     ) -> Record:
-        """Write OUTPUT/NAME.nii.gz. Each scan is an image file, or a DICOM series' folder or one of its files.
+        """Write OUTPUT/NAME.nii.gz, and no table or report. `scans` are as for `segment`.
 
         `subject` and `visit` are for `changes`.
 
@@ -93,20 +118,9 @@ class Segmenter:
             InputError: The case cannot be predicted.
         """
         check_name(name, "The case's name")
-        inputs: dict[str, Input] = {}
-        for key, path in scans.items():
-            modality = key if key in self.modalities else modality_named(key)
-            if modality not in self.modalities or modality in inputs:
-                remedy = suggestion(key, set(self.modalities) - set(inputs))
-                raise InputError(f"{path} is given as {key}, which the model lacks or has already. {remedy}")
-            inputs[modality] = Input.at(Path(path), modality)
-        if not inputs:
-            raise InputError(f"{name} has no scan. Give any of {', '.join(self.modalities)}.")
-        case = Visit(name, inputs, identity=VisitIdentity(subject, visit))
-        if self._model.needs_first and (fault := requiring(case, self.modalities[0]).fault):
-            raise InputError(fault)
-        with self._predicting([case], [case], Path(output), extras, None) as (_, predict):
-            record, _ = predict(case)
+        case = replace(self._visit(name, scans), identity=VisitIdentity(subject, visit))
+        with self._predicting([case], [case], Path(output), extras, None) as (_, update):
+            record, _ = update(case)
         if record.error:
             raise InputError(record.error)
         return record
@@ -115,85 +129,132 @@ class Segmenter:
         self, scans: _Path, output: _Path, *, assignments: _Path | None = None, extras: Extras = _NO_EXTRAS
     ) -> list[Record]:
         """Do what the command does, silently. A case that fails has a record with an `error`, and stops no other."""
-        intake = self._take_in(Path(scans), None if assignments is None else Path(assignments))
-        return self._run(intake, intake.cases, Path(output), extras, lambda *_: None)[0]
+        records, _ = self.predict_cases(self.find_cases(scans, assignments=assignments), output, extras=extras)
+        return records
+
+    def find_cases(self, scans: _Path, *, assignments: _Path | None = None) -> Intake:
+        """The first half of `predict_folder`. It reads headers only.
+
+        Each of the result's `cases` has a `name`, and a `fault` if it cannot be predicted. Its other fields may change.
+        """
+        table = None if assignments is None else Path(assignments)
+        return take_in(Path(scans), table, self.modalities, with_first=self._model.folder.needs_first)
+
+    def write_assignment(self, found: Intake, output: _Path, *, assignments: _Path | None = None) -> list[Path]:
+        """Write assignment.csv for what `find_cases` has found, as a dry run does, unless that is its `assignments`.
+
+        Returns:
+            The table if it was written, and after it the place to which an earlier, different one has moved.
+        """
+        table = Path(output) / "assignment.csv"
+        with writing(table, "Choose another folder with -o."):
+            table.parent.mkdir(parents=True, exist_ok=True)
+            update_unread(table.parent, found)
+            if assignments and table.exists() and table.samefile(assignments):
+                return []
+            moved = write_assignment(table, found, self.modalities)
+        return [table, moved] if moved else [table]
+
+    def predict_cases(
+        self,
+        found: Intake,
+        output: _Path,
+        *,
+        extras: Extras = _NO_EXTRAS,
+        part: slice = slice(None),
+        progress: Callable[[Record, bool], None] | None = None,
+    ) -> tuple[list[Record], list[Change]]:
+        """The second half of `predict_folder`, for what `find_cases` has found.
+
+        Args:
+            part: Which of the cases to predict. The tables and the report sum up all that are done.
+            progress: Is called with each case's record, and whether that is new.
+
+        Returns:
+            The records of the `part`, and the rows of changes.csv.
+        """
+        visits, records = found.cases[part], []
+        with self._predicting(found.cases, visits, Path(output), extras, found.folder) as (folder, update):
+            try:
+                for visit in visits:
+                    record, is_new = update(visit)
+                    records.append(record)
+                    if progress:
+                        progress(record, is_new)
+            finally:
+                changes = write_summary(folder, found)
+        return records, changes
 
     def changes(self, output: _Path) -> list[Change]:
         """From each visit in a folder of this model's results to the subject's next, as in changes.csv."""
-        results = self._results(Path(output))
-        if not (results.folder / RUN_FILE).exists():
+        if not (Path(output) / RUN_FILE).exists():
             raise InputError(f"{output} holds no results. Predict into it first.")
-        results.open()
-        return list(changes_of(results.folder, results.records(), self._classes.dataset))
+        folder = ResultsFolder.claim(Path(output), self._model)
+        return list(changes_of(folder.path, folder.records(), self._model.classes.dataset))
 
-    def _results(self, output: Path) -> Results:
-        return Results(output, self._model, self._classes, self._fingerprint(), self._min_lesion_ml)
+    def _visit(self, name: str, scans: _Scans) -> Visit:
+        if not hasattr(scans, "items"):
+            raise InputError(f"The scans do not say which modality they are. Give {{{self.modalities[0]!r}: scan}}.")
+        inputs: dict[str, Input] = {}
+        for key, scan in scans.items():
+            modality = key if key in self.modalities else self._model.domain.channel_named(str(key))
+            path = Path(scan) if isinstance(scan, str | PathLike) else None
+            if modality not in self.modalities or modality in inputs:
+                remedy = suggestion(str(key), set(self.modalities) - set(inputs) or self.modalities)
+                given = path or "An image"
+                raise InputError(f"{given} is given as {key}, which the model lacks or has already. {remedy}")
+            inputs[modality] = find_input(path, modality) if path else ImageInput.of(scan, f"{modality} in memory")
+        if not inputs:
+            raise InputError(f"No scan is given. Give any of {', '.join(self.modalities)}.")
+        visit = Visit(name, inputs)
+        if self._model.folder.needs_first and (fault := requiring(visit, self.modalities[0]).fault):
+            raise InputError(fault)
+        return visit
 
-    def _take_in(self, scans: Path, assignments: Path | None) -> Intake:
-        return take_in(scans, assignments, self.modalities, with_first=self._model.needs_first)
-
-    def _run(
-        self,
-        intake: Intake,
-        part: Sequence[Visit],
-        output: Path,
-        extras: Extras,
-        tell: Callable[[Record, bool], None],
-    ) -> tuple[list[Record], list[Change]]:
-        """Predict a `part` of the cases, `tell` each result and whether it is new, and sum up all that are done."""
-        records = []
-        with self._predicting(intake.cases, part, output, extras, intake.folder) as (results, predict):
-            try:
-                for case in part:
-                    record, is_new = predict(case)
-                    records.append(record)
-                    tell(record, is_new)
-            finally:
-                changes = results.summarise(intake)
-        return records, changes
+    def _label(self, visit: Visit, preparation: Preparation) -> MeasuredCase:
+        return measure(preparation, segment(preparation, self._model, visit.name), self._model)
 
     @contextmanager
     def _predicting(
-        self, cases: Sequence[Visit], part: Sequence[Visit], output: Path, extras: Extras, found_in: Path | None
-    ) -> Iterator[tuple[Results, Callable[[Visit], tuple[Record, bool]]]]:
-        """The folder, and what gives the record of each case of the `part` in turn, and whether it is new."""
-        for each in (each for case in cases for each in case.scans):
-            if output.resolve() in each.first_file.resolve().parents:
-                raise InputError(f"{output} holds the scan {each.path}. Choose a folder of its own for the results.")
-        sound = [case for case in part if not case.fault]
-        for case in sound if extras.dicom_seg else ():
+        self, visits: Sequence[Visit], part: Sequence[Visit], output: Path, extras: Extras, found_in: Path | None
+    ) -> Iterator[tuple[ResultsFolder, Callable[[Visit], tuple[Record, bool]]]]:
+        """The folder, and `Batch.update` for the visits of the `part`. New ones are prepared while PyTorch loads."""
+        check_apart(output, visits)
+        sound = [visit for visit in part if not visit.fault]
+        if extras.dicom_seg:
+            self._warn_of_missing_dicom(sound)
+        new = {visit.name: visit for visit in sound if read_record(output, visit.name) is None}
+        digests: dict[str, dict[str, InputRecord]] = {}
+
+        def read_ahead(visit: Visit) -> Preparation:
+            # The digests go first, so that a scan that changes meanwhile is done again in the next run.
+            if visit.name in new:
+                digests[visit.name] = record_inputs(visit.inputs)
+            return prepare(visit, self._model)
+
+        with _only_our_warnings(), Prefetcher(read_ahead, new.values()) as prepared:
+            if new:
+                self._model.load()
+            batch = start_batch(output, self._model, extras, found_in)
+
+            def update(visit: Visit) -> tuple[Record, bool]:
+                outcome = batch.update(visit, lambda: self._label(visit, prepared.get(visit)), digests.get(visit.name))
+                prepared.skip(visit)  # Another process may have done it meanwhile.
+                return outcome
+
+            yield batch.folder, update
+
+    def _warn_of_missing_dicom(self, visits: Sequence[Visit]) -> None:
+        for visit in visits:
             with suppress(InputError):  # The case will fail, and say why.
-                if not (lead := case.lead(self.modalities)).series:
-                    name = next(name for name, each in case.inputs.items() if each is lead)
-                    warnings.warn(f"{case.name} gets no DICOM-SEG, as its {name} is no DICOM series.", stacklevel=1)
-        new = [case for case in sound if read_record(output, case.name) is None]
-        with warnings.catch_warnings(), Ahead(partial(prepare, model=self._model), new) as prepared:
-            # Another library's might quote a header.
-            warnings.filterwarnings("ignore", module=r"(?!nnunet_joint\.)")
-            engine = self._engine  # A model that does not load must not claim the folder.
-            results = self._results(output)
-            results.open()
+                if not (lead := visit.lead(self.modalities)).series:
+                    name = next(name for name, each in visit.inputs.items() if each is lead)
+                    warnings.warn(f"{visit.name} gets no DICOM-SEG, as its {name} is no DICOM series.", stacklevel=1)
 
-            def predict(case: Visit) -> tuple[Record, bool]:
-                if record := results.finished(case, extras):
-                    prepared.skip(case)
-                    return record, False
-                return results.predict(case, prepared, engine, extras, found_in), True
 
-            yield results, predict
-
-    @cached_property
-    def _engine(self) -> "Engine":
-        with USING_PYTORCH:
-            from nnunet_joint.inference.engine import Engine  # It imports PyTorch, which a dry run does without.
-
-            return Engine(self._model, self._device, fast=self._fast)
-
-    @cached_property
-    def _digest(self) -> str:
-        return digest(self._model.files)
-
-    def _fingerprint(self) -> str:
-        words = [self._digest, self._engine.adaptation, *["fast"] * self._fast]
-        words += [self._classes.dataset.joint.grouping] * (self._classes.dataset is not self._model.dataset)
-        return hashlib.sha256(" ".join(words).encode()).hexdigest()
+@contextmanager
+def _only_our_warnings() -> Iterator[None]:
+    """Another library's might quote a header."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"(?!nnunet_joint\.)")
+        yield

@@ -14,7 +14,7 @@ from nnunet_joint.errors import InputError
 
 if TYPE_CHECKING:
     from nnunet_joint.intake.cases import Intake, Visit
-    from nnunet_joint.results.records import Record
+    from nnunet_joint.predict import Record, Segmenter
 
 _MOST_NAMED = 10
 
@@ -62,7 +62,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from nnunet_joint.domain.findings import LEAST_ML
     from nnunet_joint.predict import Extras, Segmenter
-    from nnunet_joint.results.one_case import FAILED_EXTRA
+    from nnunet_joint.results.extras import FAILED_EXTRA
     from nnunet_joint.support.memory import collect_garbage_seldom, keep_freed_memory
 
     keep_freed_memory(in_threads=True)
@@ -76,21 +76,22 @@ def main() -> None:
         grouping=arguments.grouping,
         min_lesion_ml=LEAST_ML if arguments.min_lesion_ml is None else arguments.min_lesion_ml,
     )
-    intake = segmenter._take_in(arguments.i, arguments.assign)
-    part = intake.cases[arguments.part_id :: arguments.num_parts]
-    _show(part, intake)
+    found = segmenter.find_cases(arguments.i, assignments=arguments.assign)
+    part = slice(arguments.part_id, None, arguments.num_parts)
+    visits = found.cases[part]
+    _show(visits, found)
     if arguments.dry_run:
-        _write_plan(intake, arguments.o, arguments.assign, segmenter.modalities)
-        _finish({case.name: case.fault for case in part}, "can be predicted")
+        _write_assignment(segmenter, found, arguments.o, arguments.assign)
+        _finish({visit.name: visit.fault for visit in visits}, "can be predicted")
         return
     extras = Extras(arguments.probabilities, arguments.uncertainty, arguments.dicom_seg)
-    records, changes = segmenter._run(intake, part, arguments.o, extras, _Progress(len(part)))
+    progress = _Progress(len(visits))
+    records, changes = segmenter.predict_cases(found, arguments.o, extras=extras, part=part, progress=progress)
     names = {record.case for record in records}
     for change in changes:
         if change.error or change.later in names:
-            print(
-                printable(f"{change.subject}: {change.error or f'{change.earlier} and {change.later} are compared.'}")
-            )
+            outcome = change.error or f"{change.earlier} and {change.later} are compared."
+            print(printable(f"{change.subject}: {outcome}"))
     print(f"Wrote {arguments.o / 'report.html'}, with volumes.csv, lesions.csv and changes.csv beside it")
     lacking = [
         f"{record.case}: {flag.text}" for record in records for flag in record.flags if flag.kind == FAILED_EXTRA
@@ -107,38 +108,38 @@ def _show(cases: Sequence["Visit"], intake: "Intake") -> None:
             printable(case.name + (f" ({case.identity.subject}, {case.identity.visit})" if case.identity.visit else ""))
         )
         for each, modality, why in case.choices:
-            files = f" (DICOM, {len(each.files)} file{'s' * (len(each.files) > 1)})" if each.series else ""
+            files = f" (DICOM, {_files(len(each.files))})" if each.series else ""
             print(printable(f"  {modality or 'not used':9} {short(each.path)}{files}"))
             print(printable(f"  {'':11} {why}"))
-        for title, text in (*(("flag", doubt) for doubt in case.doubts), ("fails", case.fault)):
-            if text:
-                print(printable(f"  {title:9} {text}"))
+        for doubt in case.doubts:
+            print(printable(f"  {'flag':9} {doubt}"))
+        if case.fault:
+            print(printable(f"  {'fails':9} {case.fault}"))
     by_reason: dict[str, list[Path]] = {}
     for path, why in intake.unread.items():
         by_reason.setdefault(why, []).append(short(path))
     for why, paths in by_reason.items():
-        print(f"not read, {len(paths)} file{'s' * (len(paths) > 1)}: {why}")
+        print(f"not read, {_files(len(paths))}: {why}")
         print("\n".join(printable(f"  {path}") for path in paths[:_MOST_NAMED]))
         if len(paths) > _MOST_NAMED:
             print(f"  and {len(paths) - _MOST_NAMED} more, which unread.csv lists")
     print(flush=True)
 
 
-def _write_plan(intake: "Intake", output: Path, assigned: Path | None, channels: Sequence[str]) -> None:
-    from nnunet_joint.intake.assignments import write_assignment
-    from nnunet_joint.reports.skipped_files import update_unread
+def _files(number: int) -> str:
+    return "1 file" if number == 1 else f"{number} files"
 
-    table = output / "assignment.csv"
+
+def _write_assignment(segmenter: "Segmenter", found: "Intake", output: Path, assignments: Path | None) -> None:
     try:
-        output.mkdir(parents=True, exist_ok=True)
-        update_unread(output, intake)
-        if assigned and table.exists() and table.samefile(assigned):
-            return
-        if kept := write_assignment(table, intake, channels):
-            print(f"The table that was there is now {kept}.")
-        print(f"Wrote {table}. To change it, edit it and give it with --assign.")
-    except OSError as error:
-        warnings.warn(f"{table} cannot be written ({error.strerror}). Choose another folder with -o.", stacklevel=1)
+        written = segmenter.write_assignment(found, output, assignments=assignments)
+    except InputError as error:  # What was printed above is still of use.
+        warnings.warn(str(error), stacklevel=1)
+        return
+    for moved in written[1:]:
+        print(f"The table that was there is now {moved}.")
+    if written:
+        print(f"Wrote {written[0]}. To change it, edit it and give it with --assign.")
 
 
 def _finish(errors: dict[str, str | None], state: str, lacking: Sequence[str] = ()) -> None:
@@ -154,16 +155,22 @@ class _Progress:
     """A line for each case."""
 
     def __init__(self, total: int) -> None:
-        self.total, self.done, self.seconds, self.last = total, 0, [0.0], time.monotonic()
+        self.total = total
+        self.done = 0
+        self.seconds: list[float] = []
+        self.last = time.monotonic()
 
     def __call__(self, record: "Record", is_new: bool) -> None:
-        self.done, now = self.done + 1, time.monotonic()
+        now = time.monotonic()
+        self.done += 1
         state = "failed" if record.error else "done before"
         if is_new and not record.error:
             self.seconds.append(now - self.last)
-            state = f"{self.seconds[-1]:.0f} s" + ", with your edits" * record.edited
-            if left := (self.total - self.done) * sum(self.seconds) / (len(self.seconds) - 1) // 60:
-                state += f", about {left:.0f} min left"
+            state = f"{self.seconds[-1]:.0f} s"
+            if record.edited:
+                state += ", with your edits"
+            if minutes := (self.total - self.done) * sum(self.seconds) / len(self.seconds) // 60:
+                state += f", about {minutes:.0f} min left"
         notes = f" (note: {', '.join(flag.kind for flag in record.notes)})" if record.notes else ""
         print(printable(f"[{self.done}/{self.total}] {record.case}: {state}{notes}"), flush=True)
         for flag in record.doubts:

@@ -1,1 +1,1 @@
-"""What the learner asks of a domain, such as brain MRI, and the values that the two exchange."""
+"""What the learner asks of a domain, and the values that the two exchange."""

@@ -1,6 +1,6 @@
 """What a domain finds in a case: flags, lesions and measures."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 NOTES = ("thick slices", "missing modalities")
@@ -15,6 +15,15 @@ class Flag:
     text: str
 
 
+def warning_flag(text: str) -> Flag:
+    return Flag("warning", text)
+
+
+def sort_flags(flags: Iterable[Flag]) -> tuple[Flag, ...]:
+    """Each once, and the notes last."""
+    return tuple(sorted(dict.fromkeys(flags), key=lambda flag: flag.kind in NOTES))
+
+
 LEAST_ML = 0.05
 """By default, smaller pieces are specks. A ball of that volume is 4.6 mm wide."""
 
@@ -25,7 +34,7 @@ class Lesion:
 
     Attributes:
         number: From 1 in each case, the largest first.
-        kind: The largest region that holds its classes, such as whole_tumour, or else its class.
+        kind: The largest region that holds its classes, or else its class.
         diameter_mm: The longest in any direction.
         side: left, right, or both if neither has four fifths of it.
         structures: The tissues that it lies in or touches, by falling area.
@@ -41,3 +50,24 @@ class Lesion:
     structures: tuple[str, ...] = ()
     parts_ml: Mapping[str, float] = field(default_factory=dict)
     centre_mm: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Measures:
+    """All that is measured on one label map. What the labels or the domain cannot give is empty or None.
+
+    Attributes:
+        volumes_ml: For each class and region.
+        lesion_count: The connected pieces of all lesion classes together. Voxels that touch at a corner are connected.
+        lesions: Without the specks.
+        asymmetry: For each pair of classes, left minus right as a share of their mean.
+        midline_shift_mm: It goes to the patient's `midline_shift_to`.
+    """
+
+    volumes_ml: Mapping[str, float] = field(default_factory=dict)
+    lesion_count: int | None = None
+    lesions: tuple[Lesion, ...] = ()
+    intracranial_ml: float | None = None
+    asymmetry: Mapping[str, float] = field(default_factory=dict)
+    midline_shift_mm: float | None = None
+    midline_shift_to: str | None = None

@@ -1,6 +1,8 @@
 """A case's scans, made ready for a network."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -15,21 +17,36 @@ _FINEST_MM = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """
+    """All but the `scan` is kept with a result, so that an edited label map is measured without reading a scan.
+
     Attributes:
-        scan: On the grid of its lead.
+        grid: The lead's.
+        mask: On that grid, the voxels that the network sees.
+        channels: Those that it sees, the lead first.
         done: In words.
-        rotation: If the head lies askew on that grid, the axes of a better one.
+        motions: For each channel that was moved, the matrix from its header's millimetres to the lead's.
+        template: The matrix from the millimetres of the domain's template to the lead's, if that fits.
+        rotation: If the anatomy lies askew on the grid, the axes of a better one.
+        load_scan: Gives the `scan` when it is first needed.
     """
 
-    scan: Scan
+    grid: Grid
+    mask: np.ndarray
+    channels: tuple[int, ...]
     done: tuple[str, ...]
     flags: tuple[Flag, ...]
+    motions: Mapping[int, np.ndarray]
+    template: np.ndarray | None
     rotation: np.ndarray | None
+    load_scan: Callable[[], Scan]
+
+    @cached_property
+    def scan(self) -> Scan:
+        return self.load_scan()
 
     @property
     def tilt_degrees(self) -> float:
-        return 0 if self.rotation is None else tilt_degrees(self.scan.grid, self.rotation)
+        return 0 if self.rotation is None else tilt_degrees(self.grid, self.rotation)
 
     @property
     def turn(self) -> np.ndarray:
@@ -40,15 +57,15 @@ class Preparation:
         """The scan as the network should see it."""
         if self.rotation is None:
             return self.scan
-        scan, turn = self.scan, self.turn
-        grid = Grid(scan.grid.shape, np.linalg.solve(turn, scan.grid.affine))
+        grid = Grid(self.grid.shape, np.linalg.solve(self.turn, self.grid.affine))
         if tilt_degrees(grid, np.eye(3)) < 1:  # Only the header was wrong.
-            return replace(scan, grid=grid)
+            return replace(self.scan, grid=grid)
         spacing_mm = max(_FINEST_MM, float(grid.spacing_mm.min()))
-        upright = grid.around(scan.mask, spacing_mm, 4 * spacing_mm)
-        cover = resample(scan.mask.astype(np.float32), grid, upright)
-        brain = cover >= 0.5
+        upright = grid.around(self.mask, spacing_mm, 4 * spacing_mm)
+        cover = resample(self.mask.astype(np.float32), grid, upright)
+        mask = cover >= 0.5
         images = {
-            c: resample(image, grid, upright, cubic=True) * brain / cover.clip(0.5) for c, image in scan.images.items()
+            channel: resample(image, grid, upright, cubic=True) * mask / cover.clip(0.5)
+            for channel, image in self.scan.images.items()
         }
-        return Scan(images, brain, upright)
+        return Scan(images, mask, upright)

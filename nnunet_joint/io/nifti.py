@@ -36,7 +36,8 @@ def read_nifti(path: Path, *, series: bool = False, data: Path | None = None) ->
     """(*space, volume) as float32, with scale factors applied. `data` is the .img of a .hdr."""
     with _opened(path) as stream:
         header = _header(stream, path, pair=data is not None)
-        volumes, grid = count_volumes(header.get_data_shape(), path, series=series), _grid(header, path)
+        volumes = count_volumes(header.get_data_shape(), path, series=series)
+        grid = grid_of_header(header, path)
         if header.get_data_dtype().kind not in "iuf":
             raise InputError(f"{path} holds colour or complex voxels. Give the magnitude image.")
         if data is None:
@@ -49,10 +50,17 @@ def read_nifti_grid(path: Path, *, pair: bool) -> Grid:
     with _opened(path) as stream:
         header = _header(stream, path, pair=pair)
         count_volumes(header.get_data_shape(), path, series=False)
-        return _grid(header, path)
+        return grid_of_header(header, path)
 
 
 def write_image(path: Path, voxels: np.ndarray, grid: Grid) -> None:
+    header = header_for(voxels, grid)
+    content = header.binaryblock.ljust(header.single_vox_offset, b"\0") + voxels.tobytes("F")
+    with written_atomically(path) as temporary:
+        temporary.write_bytes(igzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content)
+
+
+def header_for(voxels: np.ndarray, grid: Grid) -> nibabel.Nifti1Header:
     header = nibabel.Nifti1Header(endianness=voxels.dtype.str[0].replace("|", "<"))
     header.set_data_dtype(voxels.dtype)
     header.set_data_shape(voxels.shape)
@@ -62,9 +70,7 @@ def write_image(path: Path, voxels: np.ndarray, grid: Grid) -> None:
     header.set_sform(grid.affine, code=forms.sform_code)
     header.set_qform(forms.qform, code=forms.qform_code)
     header.set_xyzt_units("mm")
-    content = header.binaryblock.ljust(header.single_vox_offset, b"\0") + voxels.tobytes("F")
-    with written_atomically(path) as temporary:
-        temporary.write_bytes(igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)
+    return header
 
 
 @contextmanager
@@ -111,14 +117,15 @@ def _voxels(stream: IO[bytes], header: nibabel.Nifti1Header, shape: tuple[int, .
     return voxels
 
 
-def _grid(header: nibabel.Nifti1Header, path: Path) -> Grid:
+def grid_of_header(header: nibabel.Nifti1Header, path: Path) -> Grid:
     forms = [(form, code) for form, code in (header.get_sform(coded=True), header.get_qform(coded=True)) if code]
     if not forms:
         raise InputError(f"{path} states no orientation (its qform and sform codes are 0). Export it again with one.")
     affine, space = forms[0]
     for form, _ in forms:
         form[:3] *= _MM_PER_UNIT_CODE.get(int(header["xyzt_units"]) % 8, 1.0)
-    grid, other = checked_grid(header.get_data_shape(), affine, path, int(space)), forms[-1][0]
+    grid = checked_grid(header.get_data_shape(), affine, path, int(space))
+    other = forms[-1][0]
     if np.linalg.det(affine) * np.linalg.det(other) < 0 or affine[0, :3] @ other[0, :3] < 0:
         raise InputError(
             f"{path} has a qform and an sform that disagree on left and right. Copy the correct one over the other."

@@ -112,21 +112,36 @@ class _Side:
         return found
 
 
-def compare(earlier: LabelledVisit, later: LabelledVisit, dataset: JointDataset) -> Comparison:
-    """Raises InputError, with the cause alone, if the two do not show one head."""
+def compare(
+    earlier: LabelledVisit, later: LabelledVisit, dataset: JointDataset, matrix: np.ndarray | None = None
+) -> Comparison:
+    """`matrix` is that of an earlier comparison of the same pictures, which need not be registered again.
+
+    Raises:
+        InputError: The two do not show one head. It gives the cause alone.
+    """
     shared = [name for name in later.snapshot.images if name in earlier.snapshot.images]
-    fixed, moving = (each.volume(next(iter(shared or each.snapshot.images))) for each in (later, earlier))
-    motion = register(fixed, fixed.voxels != 0, {0: moving})[0]
-    pairs = {name: _Aligned.of(earlier, later, name, motion.matrix) for name in shared}
-    if not (pairs[shared[0]].likeness() >= _LEAST_LIKENESS if shared else motion.is_sharp):
+    is_one_head = True
+    if matrix is None:
+        fixed, moving = (each.volume(next(iter(shared or each.snapshot.images))) for each in (later, earlier))
+        motion = register(fixed, fixed.voxels != 0, {0: moving})[0]
+        matrix, is_one_head = motion.matrix, motion.is_sharp
+    scans = [_Aligned.of(earlier, later, name, matrix) for name in shared]
+    if scans:
+        is_one_head = scans[0].likeness() >= _LEAST_LIKENESS
+    if not is_one_head:
         raise InputError("they do not register, so they may show two people")
-    sides = _Side(earlier, later, motion.matrix), _Side(later, earlier, np.linalg.inv(motion.matrix))
+    sides = _Side(earlier, later, matrix), _Side(later, earlier, np.linalg.inv(matrix))
     (before_ml, before_share), (after_ml, after_share) = (side.volumes_ml(dataset) for side in sides)
     before, after = (side.lesions(dataset) for side in sides)
-    before = {n: Piece(piece.kind, apply_affine(motion.matrix, piece.voxels)) for n, piece in before.items()}
-    lesions = _changes(before, after, earlier.grid, later.grid, list(pairs.values()))
-    matrix = tuple(motion.matrix.ravel().tolist())
-    return Comparison(before_ml, after_ml, tuple(lesions), matrix, min(before_share, after_share))
+    before = {number: Piece(piece.kind, apply_affine(matrix, piece.voxels)) for number, piece in before.items()}
+    return Comparison(
+        before_ml=before_ml,
+        after_ml=after_ml,
+        lesions=tuple(_changes(before, after, earlier.grid, later.grid, scans)),
+        matrix=tuple(matrix.ravel().tolist()),
+        covered=min(before_share, after_share),
+    )
 
 
 @dataclass(frozen=True, eq=False)

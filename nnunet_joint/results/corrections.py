@@ -2,6 +2,7 @@
 
 import hashlib
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
@@ -19,6 +20,15 @@ from nnunet_joint.support.files import digest
 _ENDINGS = (".nii.gz", ".nii", ".nrrd", ".seg.nrrd", ".nii.seg.nrrd", ".nii.gz.seg.nrrd")
 
 
+@dataclass(frozen=True, eq=False)
+class KeptLabels:
+    """The label map that a folder holds for a case. `predicted` is the digest of the model's own, if it may differ."""
+
+    file: Path
+    labels: np.ndarray
+    predicted: str | None
+
+
 def label_files(folder: Path, case: str) -> list[Path]:
     """The one that was saved last is first. That counts."""
     found = [path for ending in _ENDINGS if (path := folder / f"{case}{ending}").is_file()]
@@ -29,7 +39,7 @@ def voxel_digest(labels: np.ndarray) -> str:
     return hashlib.sha256(np.asfortranarray(labels, "<u2").T.data).hexdigest()
 
 
-def labels_record(file: Path, labels: np.ndarray, grid: Grid, predicted: str | None) -> LabelsRecord:
+def record_labels(file: Path, labels: np.ndarray, grid: Grid, predicted: str | None) -> LabelsRecord:
     """`predicted` is the digest of the model's own voxels, if these may be others."""
     measured, affine = voxel_digest(labels), tuple(grid.affine.ravel().tolist())
     return LabelsRecord(file.name, digest([file]), measured, predicted or measured, grid.shape, affine)
@@ -46,6 +56,15 @@ def read_edited(path: Path, grid: Grid, dataset: JointDataset) -> np.ndarray:
     return labels.astype(np.min_scalar_type(highest))
 
 
+def read_kept_labels(folder: Path, record: Record, grid: Grid, dataset: JointDataset) -> KeptLabels:
+    """Those that count now, edited or not."""
+    file = label_files(folder, record.case)[0]
+    labels = read_edited(file, grid, dataset)
+    if record.labels:
+        return KeptLabels(file, labels, record.labels.predicted)
+    return KeptLabels(file, labels, None if _has_its_volumes(labels, grid, record, dataset) else "unknown")
+
+
 def read_result(folder: Path, record: Record, dataset: JointDataset) -> tuple[np.ndarray, Grid]:
     """The labels that were measured, on the scan's grid."""
     assert record.labels
@@ -53,9 +72,8 @@ def read_result(folder: Path, record: Record, dataset: JointDataset) -> tuple[np
         raise InputError(f"{folder / record.labels.file} has changed. Run the command on that case's scans again.")
     grid = Grid(record.labels.shape, np.reshape(record.labels.affine, (4, 4)))
     with suppress(InputError):  # The model's own map has both forms of the scan's header.
-        if (own := read_grid(folder / f"{record.case}.nii.gz")).forms and np.allclose(
-            own.affine, grid.affine, atol=1e-3
-        ):
+        own = read_grid(folder / f"{record.case}.nii.gz")
+        if own.forms and np.allclose(own.affine, grid.affine, atol=1e-3):
             grid = own
     return read_edited(label_files(folder, record.case)[0], grid, dataset), grid
 
@@ -73,8 +91,8 @@ def make_way(folder: Path, case: str, earlier: Record | None, dataset: JointData
     return kept
 
 
-def still_kept(folder: Path, case: str, kept: list[Path]) -> list[Path]:
-    """Remove those that prove to be the model's new map, as one is that a kill has left without its record."""
+def drop_copies(folder: Path, case: str, kept: list[Path]) -> list[Path]:
+    """Remove those that prove to be the model's new map, as one is that a kill has left. Returns the others."""
     new = label_files(folder, case)
     for path in kept:
         if new and digest([path]) == digest(new):
@@ -82,7 +100,7 @@ def still_kept(folder: Path, case: str, kept: list[Path]) -> list[Path]:
     return [path for path in kept if path.exists()]
 
 
-def has_its_volumes(labels: np.ndarray, grid: Grid, record: Record, dataset: JointDataset) -> bool:
+def _has_its_volumes(labels: np.ndarray, grid: Grid, record: Record, dataset: JointDataset) -> bool:
     """All that a record of format version 1 tells of its labels."""
     found = np.bincount(labels.ravel("K"), minlength=len(dataset.labels))[1:] * grid.voxel_ml
     stated = [record.volumes_ml.get(name, -1) for name in dataset.class_names]
@@ -94,5 +112,5 @@ def _is_the_models(path: Path, record: Record, dataset: JointDataset) -> bool:
         labels = read_edited(path, grid := read_grid(path), dataset)
         if record.labels:
             return voxel_digest(labels) == record.labels.predicted
-        return has_its_volumes(labels, grid, record, dataset)
+        return _has_its_volumes(labels, grid, record, dataset)
     return False

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-from nnunet_joint.domain.findings import NOTES, Flag, Lesion
+from nnunet_joint.domain.findings import NOTES, Flag, Lesion, Measures
 from nnunet_joint.errors import InputError
-from nnunet_joint.support.files import read_json, write_json
+from nnunet_joint.io.in_memory import ImageInput
+from nnunet_joint.io.inputs import Input
+from nnunet_joint.support.files import digest, read_json, write_json
 from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 2
@@ -44,19 +46,18 @@ class LabelsRecord:
 class Record:
     """One case's result. If it failed, `error` says why, and there are no volumes or files.
 
+    The fields from `volumes_ml` to `midline_shift_to` that `Measures` has too are described there.
+
     Attributes:
         model: The SHA-256 of the model's files and of the settings that change its result.
         modalities: Those of the `inputs` that the model saw: a blank scan counts as missing.
         preparation: What was done to the scans first, in words.
-        lesion_count: The connected pieces of all lesion classes together. Voxels that touch at a corner are connected.
         uncertainty: The mean, over the brain, of one minus the likeliest class's probability.
         flags: With the notes among them.
         files: What was written, relative to the folder of results.
         folder: The one in which the case was found.
         lead: The modality on whose grid the results lie. Where it is None, that is the first.
         lesions: Those of `min_lesion_ml` or more.
-        asymmetry: For each pair of classes, left minus right as a share of their mean.
-        midline_shift_mm: None if the labels do not show the middle. It goes to the patient's `midline_shift_to`.
         subject, visit: As names or a table give them. Any `order` sorts in place of the visit.
         person, minute: They join and order the visits of DICOM, and show neither who nor when.
     """
@@ -91,16 +92,7 @@ class Record:
 
     def without_measures(self) -> "Record":
         """For a case that has failed, and whose labels stay."""
-        return replace(
-            self,
-            volumes_ml={},
-            lesion_count=None,
-            lesions=(),
-            intracranial_ml=None,
-            asymmetry={},
-            midline_shift_mm=None,
-            midline_shift_to=None,
-        )
+        return with_measures(self, Measures())
 
     @property
     def edited(self) -> bool:
@@ -120,6 +112,23 @@ class Record:
     @property
     def notes(self) -> list[Flag]:
         return [flag for flag in self.flags if flag.kind in NOTES]
+
+
+def with_measures(record: Record, measures: Measures) -> Record:
+    """A record stores them side by side with its other fields."""
+    return replace(record, **vars(measures))
+
+
+def stated_path(scan: Input) -> str:
+    return str(scan.path if isinstance(scan, ImageInput) else scan.path.absolute())
+
+
+def record_inputs(scans: Mapping[str, Input]) -> dict[str, InputRecord]:
+    """It reads every file once."""
+    return {
+        modality: InputRecord(stated_path(scan), scan.digest() if isinstance(scan, ImageInput) else digest(scan.files))
+        for modality, scan in scans.items()
+    }
 
 
 def case_folder(output: Path, case: str) -> Path:

@@ -22,6 +22,43 @@ _FINEST_MM = 0.7
 
 
 @dataclass(frozen=True, eq=False)
+class Window:
+    """What a snapshot shows of a grid: a canonical `box`, in which `steps` voxels are joined along each axis."""
+
+    whole: Grid
+    box: tuple[slice, ...]
+    steps: tuple[int, ...]
+
+    @classmethod
+    def around(cls, mask: np.ndarray, labels: np.ndarray, grid: Grid) -> "Window":
+        tight = bounding_box(grid.to_canonical(mask | (labels > 0)))
+        box, steps = [], []
+        for side, spacing_mm in zip(tight, grid.canonical_spacing_mm, strict=True):
+            length = side.stop - side.start
+            steps.append(min(math.ceil(_FINEST_MM / spacing_mm - 0.01), length))
+            box.append(slice(side.start, side.stop - length % steps[-1]))
+        return cls(grid, tuple(box), tuple(steps))
+
+    @property
+    def grid(self) -> Grid:
+        sides = list(zip(self.box, self.steps, strict=True))
+        affine = self.whole.canonical_affine
+        affine[:, 3] = affine @ [*(side.start + (step - 1) / 2 for side, step in sides), 1]
+        return Grid(tuple((side.stop - side.start) // step for side, step in sides), affine * [*self.steps, 1])
+
+    def middles(self, voxels: np.ndarray) -> np.ndarray:
+        """Of each joined voxel. An even step has no middle, so labels lie a quarter of a joined voxel off."""
+        return self._every(voxels, [step // 2 for step in self.steps])
+
+    def sums(self, voxels: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(sum(self._every(voxels, offsets) for offsets in np.ndindex(*self.steps)))
+
+    def _every(self, voxels: np.ndarray, offsets: Sequence[int]) -> np.ndarray:
+        every = tuple(slice(offset, None, step) for offset, step in zip(offsets, self.steps, strict=True))
+        return self.whole.to_canonical(voxels)[self.box][every]
+
+
+@dataclass(frozen=True, eq=False)
 class Snapshot:
     """Canonical arrays around the brain. The `images` are bytes by modality, and `cover` has the three values above."""
 
@@ -32,28 +69,16 @@ class Snapshot:
 
     @classmethod
     def of(cls, scan: Scan, labels: np.ndarray, channels: Sequence[str]) -> "Snapshot":
-        steps = [math.ceil(_FINEST_MM / step - 0.01) for step in scan.grid.canonical_spacing_mm]
-        tight = bounding_box(scan.grid.to_canonical(scan.mask | (labels > 0)))
-        # An even step has no middle voxel, so labels lie a quarter of a joined voxel off.
-        steps = [min(step, side.stop - side.start) for step, side in zip(steps, tight, strict=True)]
-        box = [slice(s.start, s.stop - (s.stop - s.start) % step) for s, step in zip(tight, steps, strict=True)]
-
-        def part(voxels: np.ndarray, offsets: Sequence[int]) -> np.ndarray:
-            every = tuple(slice(offset, None, step) for offset, step in zip(offsets, steps, strict=True))
-            return scan.grid.to_canonical(voxels)[tuple(box)][every]
-
-        middle = [step // 2 for step in steps]
-        brain = np.ascontiguousarray(part(scan.mask, middle))
-        whole, images = brain.copy(), {}
+        window = Window.around(scan.mask, labels, scan.grid)
+        brain = np.ascontiguousarray(window.middles(scan.mask))
+        in_all, images = brain.copy(), {}
         for channel, image in scan.images.items():
-            joined = np.ascontiguousarray(sum(part(image, offsets) for offsets in np.ndindex(*steps)))
+            joined = window.sums(image)
             images[channels[channel]] = _as_bytes(joined, brain)
-            if (brain & ~(seen := joined != 0)).any():
-                whole &= filled(seen) if seen.any() else seen
-        affine = scan.grid.canonical_affine
-        affine[:, 3] = affine @ [*(side.start + (step - 1) / 2 for side, step in zip(box, steps, strict=True)), 1]
-        cover = brain.astype(np.uint8) + whole
-        return cls(images, cover, part(labels, middle), Grid(brain.shape, affine * [*steps, 1]))
+            seen = joined != 0
+            if (brain & ~seen).any():
+                in_all &= filled(seen) if seen.any() else seen
+        return cls(images, brain.astype(np.uint8) + in_all, window.middles(labels), window.grid)
 
     def to_json(self) -> dict[str, Any]:
         """An image is a JPEG of its slices, in rows of `columns`."""

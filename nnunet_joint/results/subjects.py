@@ -1,27 +1,18 @@
 """Which cases are visits of one subject, in which order, and the comparison of each with the one before."""
 
 import hashlib
-import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
 
 from nnunet_joint.dataset.description import JointDataset
-from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.intake.cases import Visit
-from nnunet_joint.results.changes import Comparison, LabelledVisit, LesionChange, compare
-from nnunet_joint.results.corrections import read_result
-from nnunet_joint.results.records import Record, case_folder
-from nnunet_joint.results.views import read_view
+from nnunet_joint.results.changes import LesionChange
+from nnunet_joint.results.comparisons import compare_records
+from nnunet_joint.results.records import Record
 from nnunet_joint.results.visit_order import in_order
-from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.names import folded
-from nnunet_joint.support.parsing import parse, without_version
-
-FORMAT_VERSION = 1
-"""Of cases/CASE/comparisons.json, which only saves the time of registering again."""
 
 _SPOILING = ("incomplete brain", "poor registration", "wrong contrast", "swapped contrasts")
 
@@ -57,12 +48,15 @@ def by_later_case(changes: Sequence[Change]) -> dict[str, Change]:
 
 def with_visit(record: Record, case: Visit) -> Record:
     """A header's patient and time are kept only as a slow hash and as minutes from a start that the patient keys."""
-    whose, person, minute = case.identity, None, None
-    if whose.person:
-        key = hashlib.pbkdf2_hmac("sha256", whose.person.encode(errors="replace"), b"nnunet-joint", 10_000)
+    identity = case.identity
+    person = minute = None
+    if identity.person:
+        key = hashlib.pbkdf2_hmac("sha256", identity.person.encode(errors="replace"), b"nnunet-joint", 10_000)
         person = key[:12].hex()
-        minute = None if whose.minute is None else whose.minute + int.from_bytes(key[-5:], "big")
-    return replace(record, subject=whose.subject, visit=whose.visit, order=whose.order, person=person, minute=minute)
+        minute = None if identity.minute is None else identity.minute + int.from_bytes(key[-5:], "big")
+    return replace(
+        record, subject=identity.subject, visit=identity.visit, order=identity.order, person=person, minute=minute
+    )
 
 
 def subjects_of(records: Sequence[Record]) -> dict[str, list[Record]]:
@@ -105,16 +99,11 @@ def changes_of(folder: Path, records: Sequence[Record], dataset: JointDataset) -
             done.append(record)
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    comparison: Comparison | None = None
-    cause: str | None = None
-
-
 def _change(folder: Path, subject: str, earlier: Record, later: Record, dataset: JointDataset) -> Change:
-    outcome, change = _outcome(folder, earlier, later, dataset), Change(subject, earlier.case, later.case)
+    outcome = compare_records(folder, earlier, later, dataset)
     if (found := outcome.comparison) is None:
-        return replace(change, error=f"{earlier.case} and {later.case} are not compared: {outcome.cause}.")
+        error = f"{earlier.case} and {later.case} are not compared: {outcome.cause}."
+        return Change(subject, earlier.case, later.case, error=error)
     notes = []
     if earlier.modalities != later.modalities:
         scans = " and ".join(", ".join(each.modalities) for each in (earlier, later))
@@ -123,39 +112,15 @@ def _change(folder: Path, subject: str, earlier: Record, later: Record, dataset:
         notes.append(f"Only the {found.covered:.0%} of the brain that both cover is compared.")
     for each in (earlier, later):
         notes += [f"{each.case} is flagged: {flag.kind}." for flag in each.flags if flag.kind in _SPOILING]
-        notes += [f"{each.case} is edited."] * each.edited
-    return replace(
-        change,
+        if each.edited:
+            notes.append(f"{each.case} is edited.")
+    return Change(
+        subject,
+        earlier.case,
+        later.case,
         before_ml=found.before_ml,
         after_ml=found.after_ml,
         lesions=found.lesions,
         notes=tuple(notes),
         matrix=found.matrix,
     )
-
-
-def _outcome(folder: Path, earlier: Record, later: Record, dataset: JointDataset) -> _Outcome:
-    path, stored = case_folder(folder, later.case) / "comparisons.json", {}
-    made_of = [
-        [each.labels and each.labels.measured, [i.sha256 for i in each.inputs.values()]] for each in (earlier, later)
-    ]
-    key = hashlib.sha256(json.dumps(made_of).encode()).hexdigest()
-    with suppress(InputError):
-        stored = without_version(read_json(path), FORMAT_VERSION, str(path))
-        return parse(_Outcome, stored.get(key), str(path))
-    try:
-        with collected_cautions():  # Measuring has told them.
-            visits = [
-                LabelledVisit(*read_result(folder, each, dataset), read_view(folder, each.case))
-                for each in (earlier, later)
-            ]
-    except InputError as error:
-        return _Outcome(cause=str(error).rstrip("."))
-    try:
-        outcome = _Outcome(compare(visits[0], visits[1], dataset))
-    except InputError as error:
-        outcome = _Outcome(cause=str(error))
-    except (ArithmeticError, LookupError, MemoryError, RuntimeError, ValueError) as error:
-        return _Outcome(cause=f"{type(error).__name__} was raised")
-    write_json(path, {"version": FORMAT_VERSION, **stored, key: asdict(outcome)})
-    return outcome

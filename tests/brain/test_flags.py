@@ -3,10 +3,11 @@ import pytest
 from support import dataset_json
 
 from nnunet_joint import starter
-from nnunet_joint.brain.flags.labels import result_flags, stray_flags
+from nnunet_joint.brain.flags.labels import flag_labels, stray_flags
 from nnunet_joint.brain.preparation.masking import as_scan
 from nnunet_joint.dataset.description import parse_dataset, read_dataset
 from nnunet_joint.dataset.nesting import Classes
+from nnunet_joint.domain.findings import Measures
 from nnunet_joint.io.formats import read_volume
 
 
@@ -16,10 +17,13 @@ def t1(tiny_cohort):
 
 
 def test_flags_of_the_result(t1):
+    brain_ml = np.count_nonzero(as_scan({0: t1}).mask) * t1.grid.voxel_ml
+
     def kinds(uncertainty=0.05, outputs=5, **volumes):
         given = {"infarct": 20, "bleed": 0, "cerebellum": 140} | volumes
         classes = Classes(parse_dataset(dataset_json(), ""), (0,) * outputs)
-        return [flag.kind for flag in result_flags(given, uncertainty, as_scan({0: t1}), classes)]
+        flags = flag_labels(np.zeros((2, 2, 2), np.uint8), brain_ml, Measures(given), uncertainty, classes)
+        return [flag.kind for flag in flags]
 
     assert kinds() == kinds(0.14) == kinds(0.28, outputs=40) == []
     assert kinds(cerebellum=10) == kinds(bleed=600) == ["implausible volumes"]

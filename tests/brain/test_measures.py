@@ -5,11 +5,11 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from nnunet_joint.brain.measures.label_map import measured
+from nnunet_joint.brain.measures.label_map import measure_labels
 from nnunet_joint.dataset.description import JointBlock, JointDataset, Source
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.scan import Scan
-from nnunet_joint.results.records import Record
+from nnunet_joint.results.records import Record, with_measures
 from nnunet_joint.results.snapshot import Snapshot
 
 SIDED = ("left_white_matter", "right_white_matter", "left_thalamus", "right_thalamus")
@@ -52,7 +52,7 @@ def phantom(name, shift_mm=0, sided=True):
 
 
 def measure(labels, scan, dataset, least_ml=0.05):
-    return measured(Record("case", "model", min_lesion_ml=least_ml), labels, scan, dataset)
+    return with_measures(Record("case", "model"), measure_labels(labels, scan.mask, scan.grid, dataset, least_ml))
 
 
 @pytest.mark.parametrize("name", GRIDS)

@@ -7,7 +7,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from nnunet_joint.brain.preparation.repair import repairs
-from nnunet_joint.brain.preparation.steps import prepare_scan
+from nnunet_joint.brain.preparation.steps import prepare_scan, restore_scan
 from nnunet_joint.domain.findings import NOTES
 from nnunet_joint.evaluation.metrics import dice
 from nnunet_joint.geometry.grid import Grid, resample
@@ -38,6 +38,19 @@ def test_sound_scans_are_left_as_they_are_without_a_flag(rescale):
     result = prepared(steps=("strip", "register"), **images)
     assert (result.done, result.flags, result.rotation) == ((), (), None)
     np.testing.assert_array_equal(list(result.scan.images.values()), list(images.values()))
+
+
+def test_mask_and_motions_give_the_prepared_scan_again():
+    hot = with_skull(T1, 3)
+    hot[30, 30, 30] = 1e6
+    volumes = {0: volume(hot), 3: volume(with_skull(IMAGES["FLAIR"], 3), moved(9, 7) @ AFFINE)}
+    steps = ("strip", "register", "n4")
+    first = prepare_scan(volumes, CHANNELS, steps)
+    assert first.done[:2] == ("T1: hot voxels replaced", "skull removed")
+    corners = apply_affine(AFFINE, np.argwhere(BRAIN)[::500])
+    assert np.abs(apply_affine(first.motions[3] @ moved(9, 7), corners) - corners).max() < 1.5
+    again = restore_scan(volumes, steps, first.mask, first.motions)
+    np.testing.assert_array_equal(list(again.images.values()), list(first.scan.images.values()))
 
 
 def test_limits_of_the_scans_are_notes():

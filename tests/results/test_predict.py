@@ -11,6 +11,7 @@ import pytest
 import torch
 from brains import brain, moved, with_skull
 from dicom_files import BIRTH_DATE, NAME, write_series
+from programs import prediction
 from scipy import ndimage
 from support import CPU_PLANS, TRAINER, Shell, contents, edit_json, load, read_csv, save, sources, wait_for_pictures
 
@@ -219,25 +220,14 @@ def test_model_cannot_run_code_and_a_newer_one_is_refused(run, tmp_path):
 
 
 def test_python_interface_does_the_same(run, tmp_path):
-    script = f"""
-from nnunet_joint.predict import Segmenter
-segmenter = Segmenter({str(run.model)!r})
-record = segmenter.predict_case({{"t1": {str(run.scans / "ward" / "1")!r}}}, {str(tmp_path)!r}, "one")
-print(record.volumes_ml["oedema"], sum(bool(each.error) for each in segmenter.predict_folder("scans", "out")))
-"""
-    volume, failed = run.shell.run("python", "-c", script).split()[-2:]
+    output = run.shell.run(prediction.predict_one_and_all, run.model, run.scans / "ward" / "1", tmp_path)
+    volume, failed = output.split()[-2:]
     np.testing.assert_array_equal(load(tmp_path / "one.nii.gz"), load(run.output / "ward.nii.gz"))
     assert (float(volume), int(failed)) == (pytest.approx(np.sum(load(tmp_path / "one.nii.gz") == 8) * 0.343), 4)
 
 
 def test_prediction_imports_neither_training_nor_the_compiler_of_pytorch(run, tmp_path):
-    script = f"""
-import sys
-from nnunet_joint.predict import Segmenter
-Segmenter({str(run.model)!r}, device="cpu").predict_case({{"T1": {str(run.t1)!r}}}, "out", "one")
-print(*sys.modules)
-"""
-    modules = set(Shell(tmp_path, warm=False).run("python", "-c", script).split())
+    modules = set(Shell(tmp_path, warm=False).run(prediction.print_modules_after_a_case, run.model, run.t1).split())
     assert not modules & {"torch._dynamo", "nnunetv2.training.nnUNetTrainer.nnUNetTrainer"}
 
 

@@ -1,4 +1,4 @@
-"""Signs in a result that it may be wrong. They direct attention, and none is a diagnosis."""
+"""Signs in a case's labels that they may be wrong."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -10,9 +10,8 @@ from nnunet_joint.brain.groupings import overview_of
 from nnunet_joint.brain.preparation.needs import keeps_skulls
 from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.dataset.nesting import Classes, summed_ml
-from nnunet_joint.domain.findings import Flag
+from nnunet_joint.domain.findings import Flag, Measures
 from nnunet_joint.geometry.masks import bounding_box
-from nnunet_joint.geometry.scan import Scan
 
 # Millilitres, far to both sides of what adults have.
 _PLAUSIBLE_ML = {
@@ -29,9 +28,16 @@ _MOST_LESION, _MOST_APART = 0.25, 0.1
 _MOST_UNCERTAINTY, _FEW_LABELS = 0.15, 10
 
 
-def result_flags(volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan, classes: Classes) -> Iterator[Flag]:
-    dataset = classes.dataset
-    brain_ml = np.count_nonzero(scan.mask) * scan.grid.voxel_ml
+def flag_labels(
+    labels: np.ndarray, mask_ml: float, measures: Measures, uncertainty: float, classes: Classes
+) -> Iterator[Flag]:
+    yield from volume_flags(measures.volumes_ml, mask_ml, classes.dataset)
+    if uncertainty > _MOST_UNCERTAINTY * math.sqrt(max(1, len(classes.table) / _FEW_LABELS)):
+        yield Flag("high uncertainty", f"The model expects {uncertainty:.0%} of its labels to be wrong.")
+    yield from stray_flags(labels, classes.dataset)
+
+
+def volume_flags(volumes_ml: Mapping[str, float], brain_ml: float, dataset: JointDataset) -> Iterator[Flag]:
     measured = {"brain": brain_ml, **summed_ml(overview_of(dataset), volumes_ml), **volumes_ml}
     limits = _PLAUSIBLE_ML | ({} if keeps_skulls(dataset) else {"brain": _PLAUSIBLE_BRAIN_ML})
     odd = [
@@ -44,8 +50,6 @@ def result_flags(volumes_ml: Mapping[str, float], uncertainty: float, scan: Scan
         odd.append(f"lesions fill {lesion_ml / brain_ml:.0%} of the brain")
     if odd:
         yield Flag("implausible volumes", f"{'; '.join(odd).capitalize()}.")
-    if uncertainty > _MOST_UNCERTAINTY * math.sqrt(max(1, len(classes.table) / _FEW_LABELS)):
-        yield Flag("high uncertainty", f"The model expects {uncertainty:.0%} of its labels to be wrong.")
 
 
 def stray_flags(labels: np.ndarray, dataset: JointDataset) -> Iterator[Flag]:

@@ -1,4 +1,4 @@
-"""Signs in a case's scans that its result may be wrong. They direct attention, and none is a diagnosis."""
+"""Signs in a case's scans that its result may be wrong."""
 
 from collections.abc import Iterator, Sequence
 

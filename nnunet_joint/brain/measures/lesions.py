@@ -18,18 +18,24 @@ _ONE_SIDED = 0.8
 _LEAST_SHARE, _LEAST_MM2 = 0.1, 30
 
 
-def find_lesions(
+def measure_lesions(
     labels: np.ndarray, grid: Grid, cavity: Cavity, dataset: JointDataset, least_ml: float
 ) -> Iterator[Lesion]:
     for number, piece in enumerate(pieces_of(labels, grid, dataset), 1):
         if (volume_ml := len(piece.voxels) * grid.voxel_ml) < least_ml - 1e-9:
             return
-        points, counts = apply_affine(grid.affine, piece.voxels), np.bincount(labels[tuple(piece.voxels.T)])
+        points = apply_affine(grid.affine, piece.voxels)
+        counts = np.bincount(labels[tuple(piece.voxels.T)])
         right = np.mean(cavity.to_the_right_mm(points) > 0)
         side = "right" if right >= _ONE_SIDED else "left" if 1 - right >= _ONE_SIDED else "both"
         border, touched = _border(piece, labels, grid, dataset)
         yield Lesion(
-            *(number, piece.kind, volume_ml, _diameter_mm(border, grid), side, touched),
+            number=number,
+            kind=piece.kind,
+            volume_ml=volume_ml,
+            diameter_mm=_diameter_mm(border, grid),
+            side=side,
+            structures=touched,
             parts_ml={dataset.class_names[c - 1]: int(counts[c]) * grid.voxel_ml for c in np.flatnonzero(counts)},
             centre_mm=tuple(points[np.square(points - points.mean(0)).sum(1).argmin()].round(2).tolist()),
         )
@@ -37,8 +43,10 @@ def find_lesions(
 
 def _border(piece: Piece, labels: np.ndarray, grid: Grid, dataset: JointDataset) -> tuple[np.ndarray, tuple[str, ...]]:
     """Its outermost voxels, and the structures beyond their faces."""
-    own, classes = labels[tuple(piece.voxels.T)], len(dataset.labels)
-    is_own, areas_mm2, is_outer = np.bincount(own, minlength=classes) > 0, np.zeros(classes), np.zeros(len(own), bool)
+    classes = len(dataset.labels)
+    is_own = np.bincount(labels[tuple(piece.voxels.T)], minlength=classes) > 0
+    areas_mm2 = np.zeros(classes)
+    is_outer = np.zeros(len(piece.voxels), bool)
     for axis, step in np.ndindex(3, 2):
         beyond = piece.voxels.copy()
         beyond[:, axis] += 2 * step - 1

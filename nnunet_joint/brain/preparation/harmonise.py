@@ -41,19 +41,21 @@ class Harmonised:
     debiased: tuple[int, ...] = ()
 
     def moved_like(self, channel: int, volume: Volume) -> Volume:
-        return _moved(volume, self.motions[channel]) if channel in self.moved else volume
+        return _move(volume, self.motions[channel].matrix) if channel in self.moved else volume
 
 
 def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step], *, lenient: bool = False) -> Harmonised:
     """One case's volumes by channel, on the grid of their lead. For `lenient`, see `as_scan`."""
     if not steps:
         return Harmonised(as_scan(volumes, lenient=lenient))
-    volumes = {channel: replace(each, voxels=with_zero_outside(each.voxels)) for channel, each in volumes.items()}
-    head = volumes[lead := lead_of(volumes)]
+    volumes = _with_zero_outside(volumes)
+    lead = lead_of(volumes)
+    head = volumes[lead]
     brain = as_scan({lead: head}).mask
     tighter = _without_skull(head, brain) if "strip" in steps else None
     if tighter is not None:
-        brain, volumes[lead] = tighter, replace(head, voxels=head.voxels * tighter)
+        brain = tighter
+        volumes[lead] = replace(head, voxels=head.voxels * brain)
     motions = {}
     if "register" in steps:
         from nnunet_joint.geometry.registration import register  # SimpleITK is slow to import.
@@ -62,18 +64,39 @@ def harmonise(volumes: Mapping[int, Volume], steps: Collection[Step], *, lenient
         motions = register(volumes[lead], brain, others)
     # Less than this is within the registration's own error, and not worth the blur of resampling.
     least_mm = max(1.0, 0.5 * head.grid.spacing_mm.min())
-    moved = tuple(channel for channel, motion in motions.items() if motion.distance_mm > least_mm)
-    scan = as_scan(
-        volumes | {channel: _moved(volumes[channel], motions[channel]) for channel in moved}, lenient=lenient
-    )
+    matrices = {channel: motion.matrix for channel, motion in motions.items() if motion.distance_mm > least_mm}
+    scan, debiased = _combine(volumes, matrices, steps, lenient=lenient)
+    return Harmonised(scan, tighter is not None, motions, tuple(matrices), debiased)
+
+
+def harmonise_again(
+    volumes: Mapping[int, Volume], steps: Collection[Step], brain: np.ndarray, matrices: Mapping[int, np.ndarray]
+) -> Scan:
+    """What a lenient `harmonise` gave, from the mask that it found and the matrices of the channels that it moved."""
+    volumes = _with_zero_outside(volumes)
+    lead = lead_of(volumes)
+    volumes[lead] = replace(volumes[lead], voxels=volumes[lead].voxels * brain)
+    return _combine(volumes, matrices, steps, lenient=True)[0]
+
+
+def _with_zero_outside(volumes: Mapping[int, Volume]) -> dict[int, Volume]:
+    return {channel: replace(each, voxels=with_zero_outside(each.voxels)) for channel, each in volumes.items()}
+
+
+def _combine(
+    volumes: Mapping[int, Volume], matrices: Mapping[int, np.ndarray], steps: Collection[Step], *, lenient: bool
+) -> tuple[Scan, tuple[int, ...]]:
+    """On the lead's grid. Also returns the channels whose bias was corrected."""
+    moved = {channel: _move(volumes[channel], matrix) for channel, matrix in matrices.items()}
+    scan = as_scan({**volumes, **moved}, lenient=lenient)
+    if "n4" not in steps:
+        return scan, ()
     corrected = {}
-    for channel, image in scan.images.items() if "n4" in steps else ():
+    for channel, image in scan.images.items():
         log_bias = _log_bias(image, scan)
         if log_bias[scan.mask].std() > _LEAST_BIAS:
             corrected[channel] = image / np.exp(log_bias - log_bias[scan.mask].mean())
-    return Harmonised(
-        replace(scan, images=scan.images | corrected), tighter is not None, motions, moved, tuple(corrected)
-    )
+    return replace(scan, images=scan.images | corrected), tuple(corrected)
 
 
 def _without_skull(head: Volume, mask: np.ndarray) -> np.ndarray | None:
@@ -91,7 +114,8 @@ def _holds_bone(head: Volume, mask: np.ndarray) -> bool:
 
     if np.count_nonzero(mask) * head.grid.voxel_ml < 3 * _SMALLEST_BRAIN_ML:
         return False
-    grid = head.grid.around(mask, step_mm := max(2.0, head.grid.spacing_mm.min()), 2 * step_mm)
+    step_mm = max(2.0, head.grid.spacing_mm.min())
+    grid = head.grid.around(mask, step_mm, 2 * step_mm)
     inside = resample(mask, head.grid, grid, labels=True)
     voxels = resample(head.voxels, head.grid, grid, labels=True)[inside]
     layers = np.ceil(ndimage.distance_transform_edt(inside)[inside]).astype(int)
@@ -125,8 +149,8 @@ def _deepbet() -> Any:
     return BrainExtraction(no_gpu=True)
 
 
-def _moved(volume: Volume, motion: "Motion") -> Volume:
-    return replace(volume, grid=replace(volume.grid, affine=motion.matrix @ volume.grid.affine))
+def _move(volume: Volume, matrix: np.ndarray) -> Volume:
+    return replace(volume, grid=replace(volume.grid, affine=matrix @ volume.grid.affine))
 
 
 def _log_bias(image: np.ndarray, scan: Scan) -> np.ndarray:

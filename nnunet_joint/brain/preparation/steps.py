@@ -8,12 +8,12 @@ import numpy as np
 
 from nnunet_joint.brain.flags.scans import contrast_flags, geometry_flags, likeness_flags
 from nnunet_joint.brain.preparation.appearance import Appearance
-from nnunet_joint.brain.preparation.harmonise import Harmonised, harmonise
+from nnunet_joint.brain.preparation.harmonise import Harmonised, harmonise, harmonise_again
 from nnunet_joint.brain.preparation.masking import has_skull
 from nnunet_joint.brain.preparation.repair import repairs
-from nnunet_joint.brain.preparation.template import fit_template
+from nnunet_joint.brain.preparation.template import Fit, fit_template
 from nnunet_joint.dataset.description import Step
-from nnunet_joint.domain.findings import Flag
+from nnunet_joint.domain.findings import Flag, warning_flag
 from nnunet_joint.domain.preparation import Preparation
 from nnunet_joint.errors import collected_cautions
 from nnunet_joint.geometry.grid import Grid
@@ -30,30 +30,64 @@ _LEAST_TILT_DEGREES = 20
 
 def prepare_scan(volumes: Mapping[int, Volume], channels: Sequence[str], steps: Collection[Step]) -> Preparation:
     """A modality that would mislead the network is left out, with a flag."""
-    done, mended = [], dict(volumes)
+    mended, done = _repair(volumes)
+    with collected_cautions() as cautions:
+        harmonised = harmonise(mended, steps, lenient=True)
+    unfit = list(_find_unfit(harmonised, channels))
+    left_out = {channel for channel, _ in unfit}
+    images = {channel: image for channel, image in harmonised.scan.images.items() if channel not in left_out}
+    scan = replace(harmonised.scan, images=images)
+    fit = _fit(scan, channels, steps)
+    flags = [
+        *(flag for _, flag in unfit),
+        *map(warning_flag, cautions),
+        *_judge(scan, mended[scan.lead], fit, channels),
+        *_notes({channels[channel]: volumes[channel].grid for channel in images}, channels),
+    ]
+    return Preparation(
+        grid=scan.grid,
+        mask=scan.mask,
+        channels=tuple(images),
+        done=(*(f"{channels[channel]}: {what}" for channel, what in done), *_describe(harmonised, scan, channels)),
+        flags=tuple(flags),
+        motions={channel: harmonised.motions[channel].matrix for channel in harmonised.moved},
+        template=fit.matrix if fit and fit.is_usable else None,
+        rotation=_better_axes(scan.grid, fit.rotation) if fit and fit.is_sure else None,
+        load_scan=lambda: scan,
+    )
+
+
+def restore_scan(
+    volumes: Mapping[int, Volume], steps: Collection[Step], mask: np.ndarray, motions: Mapping[int, np.ndarray]
+) -> Scan:
+    """The scan of `prepare_scan` without stripping or registering, and with any modality that it has left out."""
+    return harmonise_again(_repair(volumes)[0], steps, mask, motions)
+
+
+def _repair(volumes: Mapping[int, Volume]) -> tuple[dict[int, Volume], list[tuple[int, str]]]:
+    """Also returns what was done to which channel."""
+    mended, done = dict(volumes), []
     for channel, volume in volumes.items():
         for voxels, what in repairs(volume.voxels, volume.grid):
             mended[channel] = replace(volume, voxels=voxels)
-            done.append(f"{channels[channel]}: {what}")
-    with collected_cautions() as cautions:
-        harmonised = harmonise(mended, steps, lenient=True)
-    scan = harmonised.scan
-    unfit = list(_unfit(harmonised, channels))
-    scan = replace(scan, images={c: image for c, image in scan.images.items() if c not in dict(unfit)})
-    flags = [*(flag for _, flag in unfit), *(Flag("warning", text) for text in cautions)]
-    # The template has no skull, and dark fluid.
-    shape = min(scan.images, key=lambda channel: (channels[channel] == "T2", channel))
-    fit = None if "strip" not in steps and has_skull(scan.images[scan.lead], scan.grid) else fit_template(scan, shape)
+            done.append((channel, what))
+    return mended, done
+
+
+def _fit(scan: Scan, channels: Sequence[str], steps: Collection[Step]) -> Fit | None:
+    """The template has no skull, and dark fluid."""
+    if "strip" not in steps and has_skull(scan.images[scan.lead], scan.grid):
+        return None
+    return fit_template(scan, min(scan.images, key=lambda channel: (channels[channel] == "T2", channel)))
+
+
+def _judge(scan: Scan, whole: Volume, fit: Fit | None, channels: Sequence[str]) -> Iterator[Flag]:
+    """`whole` is the lead before any stripping."""
     appearance = Appearance(scan, fit) if fit else None
-    flags += likeness_flags(scan, mended[scan.lead].voxels, channels[scan.lead])
-    flags += geometry_flags(scan, appearance, channels[scan.lead])
+    yield from likeness_flags(scan, whole.voxels, channels[scan.lead])
+    yield from geometry_flags(scan, appearance, channels[scan.lead])
     if appearance and appearance.fit.is_usable:
-        flags += contrast_flags(appearance, channels)
-    done += _described(harmonised, scan, channels)
-    flags += _notes({channels[c]: volumes[c].grid for c in scan.images}, channels)
-    return Preparation(
-        scan, tuple(done), tuple(flags), _better_axes(scan.grid, fit.rotation) if fit and fit.is_sure else None
-    )
+        yield from contrast_flags(appearance, channels)
 
 
 def _better_axes(grid: Grid, head: np.ndarray) -> np.ndarray | None:
@@ -63,12 +97,12 @@ def _better_axes(grid: Grid, head: np.ndarray) -> np.ndarray | None:
     return None if np.array_equal(near, axes_of(grid)) else near
 
 
-def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[int | None, Flag]]:
+def _find_unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[int | None, Flag]]:
     """Each flag with the channel to leave out, if any."""
     scan = harmonised.scan
     for channel, motion in harmonised.motions.items():
         if channel in scan.images and not motion.is_sharp:
-            outcome = ", so it is left out" * motion.has_failed
+            outcome = ", so it is left out" if motion.has_failed else ""
             text = f"The {channels[channel]} matches the {channels[scan.lead]} poorly{outcome}."
             flag = Flag("poor registration", f"{text} Check that both show this patient.")
             yield (channel if motion.has_failed else None), flag
@@ -80,7 +114,7 @@ def _unfit(harmonised: Harmonised, channels: Sequence[str]) -> Iterator[tuple[in
             yield second, Flag("same scan twice", f"{text} Check which contrast it has.")
 
 
-def _described(harmonised: Harmonised, scan: Scan, channels: Sequence[str]) -> Iterator[str]:
+def _describe(harmonised: Harmonised, scan: Scan, channels: Sequence[str]) -> Iterator[str]:
     if harmonised.stripped:
         yield "skull removed"
     for channel in (channel for channel in harmonised.moved if channel in scan.images):

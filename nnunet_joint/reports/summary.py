@@ -1,0 +1,44 @@
+"""What a folder of results holds beside its cases: the colours first, and the tables and the report last."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nnunet_joint.dataset.description import JointDataset
+from nnunet_joint.intake.cases import Intake
+from nnunet_joint.io.inputs import Input
+from nnunet_joint.reports.cohort_page import write_report
+from nnunet_joint.reports.colour_tables import write_colour_tables
+from nnunet_joint.reports.skipped_files import update_unread
+from nnunet_joint.reports.tables import write_tables
+from nnunet_joint.results.batch import Batch
+from nnunet_joint.results.extras import Extras
+from nnunet_joint.results.folder import ResultsFolder
+from nnunet_joint.results.model import ChosenModel
+from nnunet_joint.results.subjects import Change, changes_of
+
+
+def start_batch(output: Path, model: ChosenModel, extras: Extras, found_in: Path | None = None) -> Batch:
+    """Claim the folder for the model's results."""
+    folder = ResultsFolder.claim(output, model)
+    with folder.writing():
+        write_colour_tables(output / "colours", model.classes.dataset.class_names)
+    return Batch(folder, extras, _write_dicom_seg, found_in)
+
+
+def write_summary(folder: ResultsFolder, intake: Intake) -> list[Change]:
+    """Write the tables and the report from the records that there are, those of earlier batches too."""
+    dataset = folder.model.classes.dataset
+    with folder.writing():
+        records = folder.records_after(intake)
+        unread = update_unread(folder.path, intake)
+        changes = list(changes_of(folder.path, records, dataset))
+        write_tables(folder.path, records, changes, dataset)
+        write_report(folder.path, records, changes, unread, dataset, folder.owner, folder.versions)
+    return changes
+
+
+def _write_dicom_seg(path: Path, labels: np.ndarray, source: Input, dataset: JointDataset) -> None:
+    from nnunet_joint.reports.dicom_seg import write_segmentation  # Slow to import.
+
+    write_segmentation(path, labels, source, dataset)

@@ -1,0 +1,25 @@
+"""For tests/results. The functions do their own imports, since what is imported is under test."""
+
+import sys
+
+
+def predict_one_and_all(model, t1, output):
+    from nnunet_joint.predict import Segmenter
+
+    segmenter = Segmenter(model)
+    record = segmenter.predict_case({"t1": t1}, output, "one")
+    print(record.volumes_ml["oedema"], sum(bool(each.error) for each in segmenter.predict_folder("scans", "out")))
+
+
+def print_modules_after_a_case(model, t1):
+    from nnunet_joint.predict import Segmenter
+
+    Segmenter(model, device="cpu").predict_case({"T1": t1}, "out", "one")
+    print(*sys.modules)
+
+
+def print_modules_after_a_folder(scans, output):
+    from nnunet_joint.predict import Segmenter
+
+    Segmenter(fast=True).predict_folder(scans, output)
+    print(*sys.modules)

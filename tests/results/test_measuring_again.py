@@ -1,0 +1,85 @@
+"""An edited label map is measured with the mask and the transforms that its case has kept."""
+
+import json
+import shutil
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+from brains import brain, moved, with_skull
+from programs import prediction
+from support import Shell, load, read_csv, save
+
+from nnunet_joint.brain.preparation import harmonise, steps
+from nnunet_joint.geometry import registration
+from nnunet_joint.predict import Segmenter
+from nnunet_joint.results import changes, records
+
+IMAGES, AFFINE = brain(3)
+CASE = "pat01_followup"
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    """Two visits. The later one has a skull, and a FLAIR that has moved."""
+    folder, segmenter = tmp_path_factory.mktemp("first"), Segmenter(fast=True)
+    save(folder / "scans" / "pat01_baseline_t1.nii.gz", IMAGES["T1"], moved(3, 3) @ AFFINE)
+    save(folder / "scans" / f"{CASE}_t1.nii.gz", with_skull(IMAGES["T1"], 3), AFFINE)
+    save(folder / "scans" / f"{CASE}_flair.nii.gz", with_skull(IMAGES["FLAIR"], 3), moved(9, 7) @ AFFINE)
+    _, record = segmenter.predict_folder(folder / "scans", folder / "out")
+    assert [what.split()[:2] for what in record.preparation] == [["skull", "removed"], ["FLAIR", "moved"]]
+    return SimpleNamespace(segmenter=segmenter, scans=folder / "scans", output=folder / "out")
+
+
+def copy_with_edit(first, output, voxel):
+    shutil.copytree(first.output, output)
+    labels = load(output / f"{CASE}.nii.gz").copy()
+    labels[voxel] = labels[voxel] % 3 + 1
+    save(output / f"{CASE}.nii.gz", labels, AFFINE)
+    return output
+
+
+def outcome(output):
+    names = ("volumes.csv", "lesions.csv", "changes.csv", f"cases/{CASE}/view.js", f"cases/{CASE}/record.json")
+    return {name: (output / name).read_text(encoding="utf-8") for name in names}
+
+
+@pytest.mark.parametrize(
+    ("voxel", "registrations"), [((30, 35, 35), 0), ((0, 0, 0), 1)], ids=["in the brain", "beyond the pictures"]
+)
+def test_edit_gives_what_preparing_again_gives_without_doing_so(first, tmp_path, monkeypatch, voxel, registrations):
+    anew = copy_with_edit(first, tmp_path / "anew", voxel)
+    for name in ("preparation.json", "view.js", "comparisons.json"):
+        (anew / "cases" / CASE / name).unlink()
+    first.segmenter.predict_folder(first.scans, anew)
+
+    kept = copy_with_edit(first, tmp_path / "kept", voxel)
+    for module, name in ((harmonise, "extract_brain"), (steps, "fit_template"), (registration, "register")):
+        monkeypatch.setattr(module, name, Mock(side_effect=AssertionError))
+    monkeypatch.setattr(records, "digest", digest := Mock(wraps=records.digest))
+    monkeypatch.setattr(changes, "register", register := Mock(wraps=changes.register))
+    _, record = first.segmenter.predict_folder(first.scans, kept)
+    assert (record.error, record.edited) == (None, True)
+    assert outcome(kept) == outcome(anew)
+    assert (digest.call_count, register.call_count) == (3, registrations)
+
+
+def test_rerun_after_an_edit_does_without_pytorch(first, tmp_path):
+    output = copy_with_edit(first, tmp_path / "out", (30, 35, 35))
+    modules = Shell(tmp_path, warm=False).run(prediction.print_modules_after_a_folder, first.scans, output).split()
+    assert read_csv(output / "volumes.csv")[1]["edited"] == "yes"
+    assert "torch" not in modules
+
+
+@pytest.mark.parametrize("name", ["mask.nii.gz", "preparation.json"])
+def test_damaged_preparation_is_made_again(first, tmp_path, name):
+    output = copy_with_edit(first, tmp_path / "out", (30, 35, 35))
+    path = output / "cases" / CASE / name
+    sound = path.read_bytes()
+    if name == "mask.nii.gz":
+        save(path, np.ones(IMAGES["T1"].shape, np.uint8), AFFINE)
+    else:
+        path.write_text(json.dumps(json.loads(sound) | {"affine": [[1]]}))
+    _, record = first.segmenter.predict_folder(first.scans, output)
+    assert (record.error, path.read_bytes()) == (None, sound)
