@@ -95,7 +95,8 @@ def _group_by_case(
 
 def _missing_part(entry: CaseFiles) -> str | None:
     """A fault if the case lacks a scan or labels that it needs."""
-    path, has_scan = entry.first.path, entry.first.part != LABELS
+    path = entry.first.path
+    has_scan = entry.first.part != LABELS
     if entry.case.painted and entry.case.test:
         return f"{path} has no scan beside it to test on. Give it with --source, and do not hold it out."
     if entry.case.painted or (has_scan and (LABELS in entry.files or entry.origin.role == "unlabelled")):

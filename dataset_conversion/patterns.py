@@ -33,10 +33,8 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
 
 def by_patterns(parts: Mapping[str, str | Sequence[str]]) -> Callable[[Path], Iterator[SourceFile]]:
     """Find each part by any of its patterns, at any depth."""
-    expressions = {
-        part: [compile_pattern(pattern) for pattern in ([patterns] if isinstance(patterns, str) else patterns)]
-        for part, patterns in parts.items()
-    }
+    listed = {part: [patterns] if isinstance(patterns, str) else patterns for part, patterns in parts.items()}
+    expressions = {part: list(map(compile_pattern, patterns)) for part, patterns in listed.items()}
 
     def find(folder: Path) -> Iterator[SourceFile]:
         for path, name in image_files(folder):

@@ -82,7 +82,8 @@ def check_case(entry: CaseFiles, channels: Sequence[str]) -> Inspection:
 def _inspect_scan(
     entry: CaseFiles, images: Mapping[int, Volume], labels: Volume | None, inspection: Inspection
 ) -> None:
-    origin, lead = entry.origin, lead_of(images)
+    origin = entry.origin
+    lead = lead_of(images)
     scan = as_scan({lead: images[lead]} if entry.steps else images)
     stays_whole = not entry.case.painted and "strip" not in entry.steps
     inspection.skull = stays_whole and has_skull(scan.images[lead], scan.grid)

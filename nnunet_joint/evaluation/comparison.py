@@ -77,6 +77,7 @@ def values_by_class(
     values: dict[tuple[str, str], dict[str, dict[str, float]]] = {}
     for model, each in scores.items():
         for score in each:
-            if not math.isnan(value := getattr(score, metric)):
+            value = getattr(score, metric)
+            if not math.isnan(value):
                 values.setdefault((score.source, score.name), {}).setdefault(model, {})[score.case] = value
     return values

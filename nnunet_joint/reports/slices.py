@@ -77,7 +77,8 @@ def _draw_columns(columns: Sequence[_Column], scan: Scan, point: Sequence[int], 
     views = [View(scan, plane, point, _EDGE) for plane in PLANES]
     maps = [column.labels for column in columns if column.labels is not None]
     shown = {int(label) for view in views for labels in maps for label in np.unique(view.cut(labels))}
-    width, legend_top = len(columns) * _EDGE, LINE + len(views) * _EDGE
+    width = len(columns) * _EDGE
+    legend_top = LINE + len(views) * _EDGE
     legend = draw_legend(_legend_entries(classes, colours, shown), width)
 
     picture = Image.new("RGB", (width, legend_top + legend.height))

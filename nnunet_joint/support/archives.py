@@ -136,7 +136,8 @@ def _read_index(path: Path, *_version: object) -> _Archive:
             raise InputError(f"{path} is encrypted, or packed by a method that Python lacks. Unpack it yourself.")
         if entry.file_size > MAX_ENTRY_BYTES:
             raise InputError(f"{path} holds a file over the limit, {MAX_ENTRY_BYTES:,} bytes. Unpack it yourself.")
-        first = entries.setdefault(member := path.joinpath(*parts), entry)
+        member = path.joinpath(*parts)
+        first = entries.setdefault(member, entry)
         if (first.file_size, first.CRC) != (entry.file_size, entry.CRC):
             raise InputError(f"{member} stands twice in its archive, with differing content. Pack it again.")
     return _Archive(file, entries)

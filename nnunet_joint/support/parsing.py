@@ -50,7 +50,8 @@ def _parse(kind: Any, value: object, where: str) -> Any:
         (inner,) = (argument for argument in arguments if argument is not NoneType)
         return None if value is None else _parse(inner, value, where)
     if origin is Annotated:
-        number, limits = _parse(arguments[0], value, where), arguments[1]
+        inner, limits = arguments
+        number = _parse(inner, value, where)
         if not limits.low <= number <= limits.high:
             allowed = f"{limits.low} or more" if limits.high == math.inf else f"{limits.low} to {limits.high}"
             raise InputError(f"{where} is {number}. Give {allowed}.")

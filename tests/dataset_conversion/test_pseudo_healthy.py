@@ -22,7 +22,8 @@ def converted(tmp_path_factory):
     """Three patients, of whom the last has a tumour across the midline."""
     shell = Shell(tmp_path_factory.mktemp("pseudo"))
     write_cohort(shell.root, subjects=3, spacing_mm=4, seed=1)
-    file = nibabel.load(path := shell.root / "patients" / "1002_seg.nii.gz")
+    path = shell.root / "patients" / "1002_seg.nii.gz"
+    file = nibabel.load(path)
     labels = np.asanyarray(file.dataobj)
     save(path, np.maximum(labels, labels[::-1]), file.affine)
     shell.run("nnUNetJoint_convert", "-d", 1, *sources(shell.root))

@@ -169,7 +169,8 @@ def test_table_of_a_dry_run_gives_the_same_cases_and_the_same_failures(tmp_path)
     study(scans, "T1 +C", "T1", "T2")
     touch(scans, "=a/t1", "=a/+C T1", "twins/t1", "twins/flair_a", "twins/flair_b", "lone/flair", "nothing/zz")
     before = take_in(scans, None, CHANNELS)
-    write_assignment(table := tmp_path / "assignment.csv", before, CHANNELS)
+    table = tmp_path / "assignment.csv"
+    write_assignment(table, before, CHANNELS)
     after = take_in(scans, table, CHANNELS)
     assert [(case.name, bool(case.fault)) for case in after.cases] == [(c.name, bool(c.fault)) for c in before.cases]
     for one, other in zip(before.cases, after.cases, strict=True):

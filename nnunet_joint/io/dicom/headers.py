@@ -251,7 +251,9 @@ def _text(header: pydicom.Dataset, keyword: str) -> str:
 def _words(value: Any) -> list[str]:
     if isinstance(value, bytes):  # A private element in a file that states no types.
         value = value.decode("ascii", "replace").split("\\")
-    return [str(word).strip(" \0").upper() for word in ([value] if isinstance(value, str) else value or [])]
+    elif isinstance(value, str):
+        value = [value]
+    return [str(word).strip(" \0").upper() for word in value or []]
 
 
 def _time(value: Any) -> float:
