@@ -84,7 +84,7 @@ class Intake:
 
 def find_input(path: Path, modality: str) -> Input:
     """The scan that a user gives for a modality. Of several echoes, a T2 is the last, and any other the first."""
-    return Input.at(path, modality)
+    return Input.at(path, last_echo=modality == "T2")
 
 
 def check_name(name: str, where: str) -> None:

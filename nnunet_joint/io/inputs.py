@@ -21,10 +21,10 @@ class Input:
     series: Series | None = None
 
     @classmethod
-    def at(cls, path: Path, modality: str | None = None) -> "Input":
+    def at(cls, path: Path, *, last_echo: bool = False) -> "Input":
         """What a user means by a path: an image, a folder with one series, or the series that a file belongs to.
 
-        Where that leaves several echoes, a T2 is the last one, and any other `modality` the first.
+        Where that leaves several echoes, it is the first one, or with `last_echo` the last.
         """
         if not archives.exists(path):
             raise InputError(f"{path} does not exist. Correct the path.")
@@ -40,7 +40,7 @@ class Input:
             raise damaged(survey.damaged[0])
         if (count := len({(each.uid, each.study) for each in found})) != 1:
             raise InputError(f"{path} holds {count} DICOM series. Give an image, or one file of the series.")
-        return cls(path, found[-1 if modality == "T2" else 0])
+        return cls(path, found[-1 if last_echo else 0])
 
     @property
     def files(self) -> tuple[Path, ...]:

@@ -18,6 +18,7 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import LPS_TO_RAS, Grid, resample
 from nnunet_joint.geometry.itk import affine_of, from_itk
 from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.cases import find_input
 from nnunet_joint.io.dicom.headers import quietly
 from nnunet_joint.io.inputs import Input
 from nnunet_joint.reports.dicom_seg import write_segmentation
@@ -161,5 +162,5 @@ def test_of_two_echoes_the_t2_is_the_later(tmp_path):
     voxels, affine = oblique(0)
     for folder, echo in (("a", 100), ("b", 12)):
         write_series(tmp_path / folder, voxels + echo, affine, "pd+t2", EchoTime=echo, SeriesInstanceUID="1.2.3")
-    for scan in (take_in(tmp_path, None, ["T2"]).cases[0].inputs["T2"], Input.at(tmp_path, "T2")):
+    for scan in (take_in(tmp_path, None, ["T2"]).cases[0].inputs["T2"], find_input(tmp_path, "T2")):
         np.testing.assert_array_equal(scan.read().voxels, voxels + 100)
