@@ -4,7 +4,8 @@ import numpy as np
 from pydicom import Dataset, FileMetaDataset
 from pydicom.uid import EnhancedMRImageStorage, ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
-NAME, BIRTH_DATE = "Zebedee^Quux", "19470923"
+NAME = "Zebedee^Quux"
+BIRTH_DATE = "19470923"
 
 
 def dataset(**values):
@@ -25,11 +26,23 @@ def write_series(folder, voxels, affine, description, *, study=None, enhanced=Fa
     positions = [{"ImagePositionPatient": (lps[:3] @ [0, 0, k, 1]).round(6).tolist()} for k in order]
     study = generate_uid(entropy_srcs=[study or str(folder.parent)])
     common = {
-        **{"PatientName": NAME, "PatientBirthDate": BIRTH_DATE, "PatientID": "4711", "Modality": "MR"},
-        **{"StudyInstanceUID": study, "FrameOfReferenceUID": f"{study[:-2]}.1", "SeriesInstanceUID": generate_uid()},
-        **{"SeriesDescription": description, "Rows": voxels.shape[1], "Columns": voxels.shape[0]},
-        **{"SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2", "PixelRepresentation": 1},
-        **{"BitsAllocated": 16, "BitsStored": 16, "HighBit": 15, **tags},
+        "PatientName": NAME,
+        "PatientBirthDate": BIRTH_DATE,
+        "PatientID": "4711",
+        "Modality": "MR",
+        "StudyInstanceUID": study,
+        "FrameOfReferenceUID": f"{study[:-2]}.1",
+        "SeriesInstanceUID": generate_uid(),
+        "SeriesDescription": description,
+        "Rows": voxels.shape[1],
+        "Columns": voxels.shape[0],
+        "SamplesPerPixel": 1,
+        "PhotometricInterpretation": "MONOCHROME2",
+        "PixelRepresentation": 1,
+        "BitsAllocated": 16,
+        "BitsStored": 16,
+        "HighBit": 15,
+        **tags,
     }
     frames = np.rint(voxels.T[order] / scale).astype("<i2")
     if enhanced:

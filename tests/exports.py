@@ -23,5 +23,5 @@ def found(folder, table=None, channels=CHANNELS):
 
 
 def series(folder, description, slices=3, depth_mm=150, axes=(0, 1, 2), **tags):
-    affine, size = np.diag([5, 5, depth_mm / slices, 1.0]), 40
-    return write_series(folder, np.ones((size, size, slices)), affine[[*axes, 3]], description, **tags)
+    affine = np.diag([5, 5, depth_mm / slices, 1.0])
+    return write_series(folder, np.ones((40, 40, slices)), affine[[*axes, 3]], description, **tags)

@@ -6,6 +6,8 @@ Too slow for `make test`. The commands start warm (see warm.py), so the moments 
 """
 
 import argparse
+import functools
+import io
 import json
 import random
 import shutil
@@ -14,7 +16,7 @@ import time
 from pathlib import Path
 
 import torch
-from support import CPU_PLANS, Shell, contents, sources
+from support import Shell, contents, sources, train_command
 
 from nnunet_joint.selftest.cohort import write_cohort
 
@@ -35,8 +37,7 @@ def trained(folder, whole, finished):
     saved = {path.name: torch.load(path, weights_only=False) for path in folder.glob("*/*/*/checkpoint_*.pth")}
     if finished:
         ((path, content),) = (each for each in whole.items() if each[0].name == "checkpoint_final.pth")
-        (reference := folder.parent / "reference.pth").write_bytes(content)
-        expected = torch.load(reference, weights_only=False)["network_weights"]
+        expected = torch.load(io.BytesIO(content), weights_only=False)["network_weights"]
         torch.testing.assert_close(saved[path.name]["network_weights"], expected, rtol=0, atol=0)
 
 
@@ -52,7 +53,9 @@ def survive(shell, rng, kills, folder, check, command, again, **options):
     """`again` is what a rerun adds to the command."""
     start = time.monotonic()
     shell.run(*command, **options)
-    seconds, whole, killed = time.monotonic() - start, visible(folder), 0
+    seconds = time.monotonic() - start
+    whole = visible(folder)
+    killed = 0
     while killed < kills:
         shutil.rmtree(folder)
         folder.mkdir()
@@ -72,18 +75,18 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        shell = Shell(root := Path(name))
+        root = Path(name)
+        shell = Shell(root)
         write_cohort(root / "cohort", subjects=3, spacing_mm=7, seed=1)
         shell.run("nnUNetJoint_convert", "--help")  # Starts the warm server, whose imports must not be timed.
-        test = (shell, random.Random(arguments.seed), arguments.kills)
+        survives = functools.partial(survive, shell, random.Random(arguments.seed), arguments.kills)
         convert = ("nnUNetJoint_convert", "-d", 1, *sources(root / "cohort"))
-        survive(*test, shell.folder("raw"), converted, convert, ["--overwrite"])
+        survives(shell.folder("raw"), converted, convert, ["--overwrite"])
         shell.plan("-overwrite_target_spacing", 9, 9, 9)
-        train = ("nnUNetv2_train", 1, "3d_fullres", 0, "-tr", META, "-p", CPU_PLANS, "-device", "cpu")
-        survive(*test, shell.folder("results"), trained, train, ["--c"], settings=SETTINGS)
+        survives(shell.folder("results"), trained, train_command(META), ["--c"], settings=SETTINGS)
         (model,) = shell.folder("results").glob("*/*")
         predict = ("nnUNetJoint_predict", "-i", root / "cohort" / "patients", "-o", "out", "-m", model, "--uncertainty")
-        survive(*test, root / "out", predicted, predict, [])
+        survives(root / "out", predicted, predict, [])
 
 
 if __name__ == "__main__":

@@ -3,8 +3,10 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sysconfig
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
@@ -84,11 +86,34 @@ class Shell:
         command = ("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", configuration, "-pl", "JointPlannerCPU")
         self.run(*command, "-npfp", 1, "-np", 1, *options)
 
+    def kill_after_first_checkpoint(self, *words, **options):
+        with self.start(*words, **options) as process:
+            while process.poll() is None and not any(self.folder("results").glob("*/*/*/checkpoint_latest.pth")):
+                time.sleep(0.02)
+            process.kill()
+
+    def copy_folders(self, source, *kinds):
+        """Those of nnU-Net, from another shell."""
+        for kind in kinds:
+            shutil.copytree(source.folder(kind), self.folder(kind))
+
     def refuses(self, *words, **options):
         """The error message of a command that must fail without a traceback."""
         _, errors = self._finish(1, words, options)
         assert "Traceback" not in errors, errors
         return "\n".join(line for line in errors.splitlines() if line.startswith("error: "))
+
+
+def train_command(trainer=TRAINER, *options, fold=0, configuration="3d_fullres", plans=CPU_PLANS):
+    """For dataset 1, on the CPU."""
+    return "nnUNetv2_train", 1, configuration, fold, "-tr", trainer, "-p", plans, "-device", "cpu", *options
+
+
+def predict_command(scans, output, *, trainer=TRAINER, folds=(0,), workers=0):
+    """nnU-Net's own, with a model that `train_command` has made."""
+    model = ("-d", 1, "-c", "3d_fullres", "-tr", trainer, "-p", CPU_PLANS, "-f", *folds)
+    machine = ("-device", "cpu", "-npp", workers, "-nps", workers)
+    return "nnUNetv2_predict", "-i", scans, "-o", output, *model, *machine
 
 
 def sources(cohort, flag="--source"):

@@ -14,7 +14,8 @@ CHECKOUT = Path(__file__).parents[2]
 @pytest.fixture(scope="session")
 def wheel(tmp_path_factory):
     """Built from a git URL of the checkout as it is now, so it lacks whatever git would leave out."""
-    folder, repository = tmp_path_factory.mktemp("wheel"), tmp_path_factory.mktemp("repository")
+    folder = tmp_path_factory.mktemp("wheel")
+    repository = tmp_path_factory.mktemp("repository")
     git = ["git", "--git-dir", repository, "-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
     for command in (
         [*git, "init", "--bare"],

@@ -2,12 +2,11 @@
 
 import json
 import shutil
-import time
 
 import numpy as np
 import pytest
 from programs.training import adaptation
-from support import CPU_PLANS, TRAINER, Shell, load, sources
+from support import TRAINER, Shell, load, predict_command, sources, train_command
 
 from nnunet_joint.selftest.cohort import write_cohort
 
@@ -25,12 +24,8 @@ def plan(shell, configuration):
     shell.plan("--verify_dataset_integrity", configuration=configuration)
 
 
-def train_command(variant, *options, configuration="3d_fullres"):
-    return "nnUNetv2_train", 1, configuration, 0, "-tr", TRAINER + variant, "-p", CPU_PLANS, "-device", "cpu", *options
-
-
 def fold(shell):
-    return next(shell.folder("results").glob("*/*/fold_0"), None)
+    return next(shell.folder("results").glob("*/*/fold_0"))
 
 
 @pytest.fixture(scope="module")
@@ -45,8 +40,7 @@ def project(tmp_path_factory, tiny_cohort):
 
 @pytest.fixture
 def fresh(project, shell):
-    for kind in ("raw", "preprocessed"):
-        shutil.copytree(project.folder(kind), shell.folder(kind))
+    shell.copy_folders(project, "raw", "preprocessed")
     return shell
 
 
@@ -68,12 +62,10 @@ def test_checkpoint_restores_all_that_the_next_step_depends_on(fresh):
 
 def test_combined_methods_resume_log_their_terms_and_predict_with_the_stock_command(fresh, tmp_path):
     settings = BRIEF | EARLY | {"num_epochs": 4, "adaptations": ["augm", "adv", "self_ensembling"]}
-    with fresh.start(*train_command("_JDOT"), settings=settings) as process:
-        while not (fold(fresh) and (fold(fresh) / "checkpoint_latest.pth").exists()) and process.poll() is None:
-            time.sleep(0.02)
-        process.kill()
-    assert "with the adaptations" in fresh.refuses(*train_command("_JDOT", "--c"), settings={"adaptations": []})
-    output = fresh.run(*train_command("_JDOT", "--c"))
+    trainer = f"{TRAINER}_JDOT"
+    fresh.kill_after_first_checkpoint(*train_command(trainer), settings=settings)
+    assert "with the adaptations" in fresh.refuses(*train_command(trainer, "--c"), settings={"adaptations": []})
+    output = fresh.run(*train_command(trainer, "--c"))
     assert "Epoch 0" not in output
     assert all(f" {term} " in output for term in TERMS)
 
@@ -82,13 +74,11 @@ def test_combined_methods_resume_log_their_terms_and_predict_with_the_stock_comm
     assert validated == sorted(
         f"{case}.nii.gz" for case in json.loads((dataset / "splits_final.json").read_text())[0]["val"]
     )
-    (scans := tmp_path / "scans").mkdir()
+    scans = tmp_path / "scans"
+    scans.mkdir()
     for path in (dataset / "imagesTr").glob(validated[0].replace(".nii.gz", "_*")):
         shutil.copy(path, scans)
-    fresh.run(
-        *("nnUNetv2_predict", "-i", scans, "-o", tmp_path / "out", "-d", 1, "-c", "3d_fullres", "-f", 0),
-        *("-tr", f"{TRAINER}_JDOT", "-p", CPU_PLANS, "-device", "cpu", "-npp", 0, "-nps", 0),
-    )
+    fresh.run(*predict_command(scans, tmp_path / "out", trainer=trainer))
     assert np.mean(load(tmp_path / "out" / validated[0]) == load(fold(fresh) / "validation" / validated[0])) > 0.99
 
 
@@ -98,7 +88,7 @@ def test_single_task_adapts_to_unlabelled_scans(shell, tiny_cohort, tmp_path, la
     unlabelled = ("--source", "unlabelled", tmp_path / "ward" / "patients")
     shell.run("nnUNetJoint_convert", "-d", 1, "--source", layout, tiny_cohort / folder, *unlabelled)
     plan(shell, "2d")
-    output = shell.run(*train_command("_SelfEnsembling", configuration="2d"), settings=ALL)
+    output = shell.run(*train_command(f"{TRAINER}_SelfEnsembling", configuration="2d"), settings=ALL)
     assert "Adapting to 3 scans, such as unlabelled_2000" in output
     assert all(f" {term} " in output for term in ("augm", "self_ensembling", "jdot_labels"))
     assert [path.name[: len(layout)] for path in (fold(shell) / "validation").glob("*.nii.gz")] == [layout]
@@ -107,6 +97,6 @@ def test_single_task_adapts_to_unlabelled_scans(shell, tiny_cohort, tmp_path, la
 def test_method_without_scans_to_adapt_to_is_refused(shell, tiny_cohort):
     shell.run("nnUNetJoint_convert", "-d", 1, "--source", "neuromorphometrics", tiny_cohort / "controls")
     plan(shell, "2d")
-    error = shell.refuses(*train_command("_Adv", configuration="2d"))
+    error = shell.refuses(*train_command(f"{TRAINER}_Adv", configuration="2d"))
     assert "dataset.json, fold 0 has no scans for adv to adapt to" in error
     assert "--source unlabelled" in error

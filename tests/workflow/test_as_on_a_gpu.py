@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import shutil
 from pathlib import Path
 
 import pytest
@@ -14,6 +13,7 @@ from nnunet_joint.plugin import TRAINERS
 
 pytestmark = pytest.mark.trains
 
+RELEASE = Path(__file__).parents[1] / "released" / "73a7c4b"
 META = "nnUNetTrainerJointMeta"
 EARLY = {name: {"start": 0, "ramp": 0} for name in ("augm", "adv", "self_ensembling", "jdot")}
 STAGES = {"co_training_start": 0.2, "joint_start": 0.8, "adaptation_steps": 1, "support_patches": 1}
@@ -30,8 +30,7 @@ class GpuShell(Shell):
 def gpu(tmp_path):
     """With a tiny preprocessed dataset."""
     shell = GpuShell(tmp_path)
-    for kind in ("raw", "preprocessed"):
-        shutil.copytree(Path(__file__).parents[1] / "released" / "73a7c4b" / f"nnUNet_{kind}", shell.folder(kind))
+    shell.copy_folders(Shell(RELEASE), "raw", "preprocessed")
     return shell
 
 

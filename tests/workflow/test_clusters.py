@@ -1,13 +1,12 @@
 """Training in several processes, and under the faults of a cluster."""
 
 import json
-import shutil
 import socket
 
 import pytest
 import torch
 from programs.training import clusters
-from support import CPU_PLANS, TRAINER, Shell, sources
+from support import TRAINER, Shell, sources, train_command
 
 from nnunet_joint.plugin import TRAINERS
 
@@ -17,10 +16,6 @@ META = "nnUNetTrainerJointMeta"
 BRIEF = {"num_epochs": 2, "num_iterations_per_epoch": 2, "seed": 0}
 EARLY = {name: {"start": 0, "ramp": 0} for name in ("augm", "adv", "self_ensembling", "jdot")}
 STAGES = {"pasted_lesions": 1, "meta": {"co_training_start": 0.25, "joint_start": 0.5, "adaptation_steps": 1}}
-
-
-def train(trainer=TRAINER, *options):
-    return "nnUNetv2_train", "1", "3d_fullres", "0", "-tr", trainer, "-p", CPU_PLANS, "-device", "cpu", *options
 
 
 def checkpoint(shell, name):
@@ -52,7 +47,7 @@ def project(tmp_path_factory, tiny_cohort):
 
 @pytest.fixture
 def fresh(project, shell):
-    shutil.copytree(project.folder("preprocessed"), shell.folder("preprocessed"))
+    shell.copy_folders(project, "preprocessed")
     return shell
 
 
@@ -62,7 +57,8 @@ def test_every_trainer_keeps_equal_weights_in_two_processes(fresh):
     statuses, output = in_two_processes(fresh, program, list(TRAINERS), settings=settings)
     assert statuses == [0, 0], output
     for name in TRAINERS:
-        (before, one), (_, other) = (torch.load(fresh.root / f"{name} {rank}.pt") for rank in (0, 1))
+        before, one = torch.load(fresh.root / f"{name} 0.pt")
+        _, other = torch.load(fresh.root / f"{name} 1.pt")
         assert torch.equal(one, other), name
         assert not torch.equal(one, before), name
 
@@ -79,12 +75,10 @@ def test_gradient_of_two_processes_is_that_of_one_on_the_joined_batch(fresh):
 
 
 def test_sigterm_to_one_process_stops_both_and_the_stock_command_goes_on(fresh):
-    step, rank = 2, 1
-    statuses, output = in_two_processes(
-        fresh, clusters.train_until_sigterm, train(META), step, rank, settings=BRIEF | STAGES
-    )
+    terminated = (clusters.train_until_sigterm, train_command(META), {"step": 2, "rank": 1})
+    statuses, output = in_two_processes(fresh, *terminated, settings=BRIEF | STAGES)
     assert statuses == [143, 143], output
-    statuses, output = in_two_processes(fresh, *train(META, "--c"))
+    statuses, output = in_two_processes(fresh, *train_command(META, "--c"))
     assert statuses == [0, 0], output
     (summary,) = fresh.folder("results").glob("*/*/fold_0/validation/summary.json")
     assert len(json.loads(summary.read_text())["metric_per_case"]) == 2
@@ -92,14 +86,16 @@ def test_sigterm_to_one_process_stops_both_and_the_stock_command_goes_on(fresh):
 
 @pytest.fixture(scope="module")
 def undisturbed(project):
-    project.run(*train(f"{TRAINER}_SelfEnsembling"), settings=BRIEF | EARLY)
+    project.run(*train_command(f"{TRAINER}_SelfEnsembling"), settings=BRIEF | EARLY)
     return checkpoint(project, "final")
 
 
 @pytest.mark.parametrize("step", [0, 3], ids=["within an epoch", "before validation"])
 def test_sigterm_loses_no_step(fresh, undisturbed, step):
-    command = train(f"{TRAINER}_SelfEnsembling")
-    with fresh.start(clusters.train_until_sigterm, command, step, 0, settings=BRIEF | EARLY) as process:
+    command = train_command(f"{TRAINER}_SelfEnsembling")
+    with fresh.start(
+        clusters.train_until_sigterm, command, {"step": step, "rank": 0}, settings=BRIEF | EARLY
+    ) as process:
         assert f"Stopped by SIGTERM after step {step % 2 + 1} of epoch {step // 2}" in process.communicate()[0]
     assert process.returncode == 143
     fresh.run(*command, "--c")
@@ -109,7 +105,7 @@ def test_sigterm_loses_no_step(fresh, undisturbed, step):
 
 
 def test_full_disk_is_named_and_keeps_the_last_checkpoint(fresh):
-    error = fresh.refuses(clusters.train_on_a_disk_that_is_full_after_an_epoch, train(), settings=BRIEF)
+    error = fresh.refuses(clusters.train_on_a_disk_that_is_full_after_an_epoch, train_command(), settings=BRIEF)
     assert ".pth cannot be written" in error
     assert checkpoint(fresh, "latest")["current_epoch"] == 1
     assert not list(fresh.folder("results").rglob("*.partial"))

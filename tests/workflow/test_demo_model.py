@@ -37,7 +37,8 @@ def clean_labels(demo):
 @pytest.fixture(scope="module")
 def variants(demo, tmp_path_factory):
     """Predictions of one patient, saved in other ways and with fewer modalities."""
-    folder, files = tmp_path_factory.mktemp("variants"), scans(demo)
+    folder = tmp_path_factory.mktemp("variants")
+    files = scans(demo)
     for way in WAYS:
         resave(files, way, folder)
     for name, channels in (("t1", [0]), ("t1_flair", [0, 3]), ("blank", [0, 3])):
@@ -75,7 +76,8 @@ def test_demo_runs_every_command_and_leaves_a_model_that_has_learnt(demo):
 
 def test_starter_model_from_the_wheel_labels_the_demos_head_with_left_and_right_on_their_sides(demo):
     image = nibabel.load(demo.root / "labelled" / "mni152.nii.gz")
-    names, labels = json.loads((demo.root / "labelled" / "dataset.json").read_text())["labels"], image.get_fdata()
+    names = json.loads((demo.root / "labelled" / "dataset.json").read_text())["labels"]
+    labels = image.get_fdata()
     for structure in ("cerebral_cortex", "cerebral_white_matter", "lateral_ventricle", "thalamus", "hippocampus"):
         for side, sign in (("left", -1), ("right", 1)):
             places = nibabel.affines.apply_affine(image.affine, np.argwhere(labels == names[f"{side}_{structure}"]))
@@ -124,7 +126,8 @@ def test_scan_saved_another_way_gives_the_same_labels(demo, variants, way):
     t1 = nibabel.load(variants / f"{way.__name__}_0000.nii.gz")
     assert result.shape == t1.shape[:3]
     np.testing.assert_allclose(result.affine, t1.affine, atol=1e-4)
-    labels, clean = nibabel.as_closest_canonical(result).get_fdata(), clean_labels(demo)
+    labels = nibabel.as_closest_canonical(result).get_fdata()
+    clean = clean_labels(demo)
     # Rounded intensities may tip a voxel on a boundary.
     assert np.sum(labels != clean) <= 0.001 * np.count_nonzero(clean)
 
@@ -140,7 +143,8 @@ def test_modalities_may_be_missing_or_blank(demo, variants):
 
 
 def test_clinical_folder_agrees_with_the_clean_result_however_it_is_saved(demo, tmp_path):
-    folder, images = tmp_path / "scans", [nibabel.load(path) for path in scans(demo)]
+    folder = tmp_path / "scans"
+    images = [nibabel.load(path) for path in scans(demo)]
     turned = np.eye(4)
     turned[:3] = np.c_[Rotation.from_rotvec(np.radians(5) * np.array([0.6, 0, 0.8])).as_matrix(), [3, 4, 0]]
     names = zip(("t1", "t1ce", "t2", "flair"), ("T1w", "ce-gad_T1w", "T2w", "FLAIR"), strict=True)
@@ -161,10 +165,13 @@ def test_clinical_folder_agrees_with_the_clean_result_however_it_is_saved(demo, 
 
 
 def test_bf16_and_fast_change_few_labels_under_either_command(demo, tmp_path):
-    (folder := tmp_path / "scans").mkdir()
+    folder = tmp_path / "scans"
+    folder.mkdir()
     for path in scans(demo):
         shutil.copy(path, folder)
-    shell, brain, bf16 = Shell(demo.root), load(scans(demo)[0]) != 0, {"precision": "bf16"}
+    shell = Shell(demo.root)
+    brain = load(scans(demo)[0]) != 0
+    bf16 = {"precision": "bf16"}
     ours = ("nnUNetJoint_predict", "-m", demo.folder("results") / MODEL)
     runs = {"stock": (PREDICT, bf16, 0.99), "ours": (ours, bf16, 0.99), "fast": ((*ours, "--fast"), None, 0.9)}
     for name, (command, settings, least) in runs.items():

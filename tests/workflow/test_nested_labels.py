@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 from PIL import Image
-from support import CPU_PLANS, TRAINER, Shell, load, read_csv, save, sources
+from support import CPU_PLANS, Shell, load, predict_command, read_csv, save, sources, train_command
 
 from nnunet_joint.brain.classes import FREESURFER
 from nnunet_joint.dataset.description import read_dataset
@@ -35,7 +35,6 @@ labels = {white_matter_lesion = "mask"}
 """
 # A control's labels in FreeSurfer's numbering, on the left and on the right.
 SIDES = {100: (3, 42), 44: (2, 41), 57: (10, 49), 51: (4, 43), 38: (8, 47), 35: (16, 16)}
-MODEL = ("-tr", TRAINER, "-p", CPU_PLANS, "-device", "cpu")
 
 
 @pytest.fixture(scope="module")
@@ -43,17 +42,21 @@ def trained(tmp_path_factory, tiny_cohort):
     shell = Shell(tmp_path_factory.mktemp("nested"))
     write_cohort(shell.root, subjects=2, spacing_mm=7, seed=2)
     for path in shell.root.glob("controls/*_glm.nii.gz"):
-        labels, affine = load(path), nibabel.load(path).affine
+        labels = load(path)
+        affine = nibabel.load(path).affine
         on_right = np.indices(labels.shape)[0] >= len(labels) // 2
-        sided = np.select([labels == value for value in SIDES], [np.where(on_right, r, l) for l, r in SIDES.values()])  # noqa: E741
+        sided = np.zeros(labels.shape, np.int16)
+        for value, (left, right) in SIDES.items():
+            sided = np.where(labels == value, np.where(on_right, right, left), sided)
         save(shell.root / "maps" / path.name, sided.astype(np.int16), affine)
         save(shell.root / "shapes" / path.name, np.uint8(np.roll(labels == 51, 2, 0)), affine)
     (shell.root / "recipe.toml").write_text(RECIPE)
     shell.converted = shell.run("nnUNetJoint_convert", "-d", 1, "--recipe", "recipe.toml", *sources(tiny_cohort))
     shell.plan("--verify_dataset_integrity")
     settings = {"num_epochs": 1, "num_iterations_per_epoch": 4, "pasted_lesions": 1, "pseudo_labels_at": [0.5]}
-    shell.log = shell.run("nnUNetv2_train", 1, "3d_fullres", 0, *MODEL, settings=settings)
-    (shell.model,), (shell.raw,) = shell.folder("results").glob("*/*"), shell.folder("raw").iterdir()
+    shell.log = shell.run(*train_command(), settings=settings)
+    (shell.model,) = shell.folder("results").glob("*/*")
+    (shell.raw,) = shell.folder("raw").iterdir()
     return shell
 
 
@@ -73,7 +76,8 @@ def test_coarse_labels_are_sets_of_the_finest_and_painted_cases_only_train(train
 def test_references_are_scored_at_their_own_level(trained):
     references = shutil.copytree(trained.raw, trained.root / "references") / "labelsTr"
     # Any part will do where the reference knows only the whole.
-    dataset, path = read_dataset(trained.raw / "dataset.json"), references / "masks_2000.nii.gz"
+    dataset = read_dataset(trained.raw / "dataset.json")
+    path = references / "masks_2000.nii.gz"
     save(
         trained.root / "perfect" / path.name,
         np.uint8(load(path) > 0) * dataset.labels["oedema"],
@@ -95,7 +99,7 @@ def test_case_without_a_t1_lies_on_its_finest_scan_and_its_grouping_sums_the_str
     command = ("nnUNetJoint_predict", "-i", "scans", "-m", trained.model, "--probabilities")
     trained.run(*command, "-o", "fine")
     trained.run(*command, "-o", "coarse", "--grouping", "standard")
-    trained.run("nnUNetv2_predict", "-i", "named", "-o", "stock", "-d", 1, "-c", "3d_fullres", "-f", 0, *MODEL)
+    trained.run(*predict_command("named", "stock", workers=1))
     ours, stock = (load(trained.root / folder / "p.nii.gz") for folder in ("fine", "stock"))
     assert ours.shape == flair.shape
     assert np.mean((ours == stock)[ours > 0]) > 0.99
@@ -117,16 +121,20 @@ def test_preview_draws_the_patches_and_leaves_the_models_alone(trained):
     assert "name its plans with -p" in trained.refuses("nnUNetJoint_preview", "-d", 1, "-o", "patches.png")
 
 
-@pytest.mark.parametrize("trainer", ["nnUNetTrainerJointMeta", "nnUNetTrainerJSTABL_HighRes"])
-def test_other_methods_learn_from_the_same_dataset(trained, trainer):
+@pytest.mark.parametrize(
+    ("trainer", "own_settings"),
+    [
+        ("nnUNetTrainerJointMeta", {"meta": {"joint_start": 0.75, "adaptation_steps": 0}}),
+        ("nnUNetTrainerJSTABL_HighRes", {"adaptations": ["jdot"]}),
+    ],
+    ids=["Meta", "HighRes"],
+)
+def test_other_methods_learn_from_the_same_dataset(trained, trainer, own_settings):
     settings = {"num_epochs": 1, "num_iterations_per_epoch": 4, "pseudo_labels_at": []}
-    settings |= (
-        {"meta": {"joint_start": 0.75, "adaptation_steps": 0}} if "Meta" in trainer else {"adaptations": ["jdot"]}
-    )
-    log = trained.run("nnUNetv2_train", 1, "3d_fullres", 0, *MODEL[2:], "-tr", trainer, settings=settings)
+    log = trained.run(*train_command(trainer), settings=settings | own_settings)
     assert np.isfinite(float(log.split("train_loss")[1].split()[0]))
 
 
 def test_papers_objective_refuses_a_case_without_a_t1(trained):
-    command = ("nnUNetv2_train", 1, "3d_fullres", 1, *MODEL)
+    command = train_command(fold=1)
     assert "has no T1, which this run needs" in trained.refuses(*command, settings={"objective": "paper"})

@@ -3,13 +3,12 @@
 import json
 import math
 import shutil
-import time
 
 import numpy as np
 import pytest
 import torch
 from programs.training import trainers
-from support import CPU_PLANS, TRAINER, Shell, edit_json, load, sources
+from support import CPU_PLANS, TRAINER, Shell, edit_json, load, predict_command, sources, train_command
 
 pytestmark = pytest.mark.trains
 
@@ -21,35 +20,23 @@ DATASET = "Dataset001_Joint"
 def project(tmp_path_factory, tiny_cohort):
     shell = Shell(tmp_path_factory.mktemp("project"))
     shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort))
-    shell.run(
-        *("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "2d", "3d_fullres", "-pl", "JointPlannerCPU"),
-        *("-npfp", 1, "-np", 1),
-    )
+    planner = ("-pl", "JointPlannerCPU", "-npfp", 1, "-np", 1)
+    shell.run("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "2d", "3d_fullres", *planner)
     return shell
 
 
 @pytest.fixture(scope="module")
 def five_folds(project):
     for fold in range(5):
-        train(project, fold, "--npz")
+        project.run(*train_command(TRAINER, "--npz", fold=fold), settings=BRIEF)
     return model(project)
 
 
 @pytest.fixture
-def fresh(project, tmp_path):
+def fresh(project, shell):
     """The preprocessed dataset, without results."""
-    shell = Shell(tmp_path)
-    for kind in ("raw", "preprocessed"):
-        shutil.copytree(project.folder(kind), shell.folder(kind))
+    shell.copy_folders(project, "raw", "preprocessed")
     return shell
-
-
-def train_command(fold, *options, configuration="3d_fullres", plans=CPU_PLANS, trainer=TRAINER):
-    return "nnUNetv2_train", 1, configuration, fold, "-tr", trainer, "-p", plans, "-device", "cpu", *options
-
-
-def train(shell, *words, settings=BRIEF, variables=None, **choice):
-    return shell.run(*train_command(*words, **choice), settings=settings, **(variables or {}))
 
 
 def model(shell, configuration="3d_fullres", plans=CPU_PLANS):
@@ -74,13 +61,10 @@ def test_folds_validate_each_case_once_and_save_their_settings(five_folds):
 def test_fold_ensemble_averages_the_folds(project, five_folds, tmp_path):
     for path in (project.folder("raw") / DATASET / "imagesTr").glob("brats2018_1000_*"):
         shutil.copy(path, tmp_path)
-    predict = ("nnUNetv2_predict", "-i", tmp_path, "-d", 1, "-c", "3d_fullres", "-tr", TRAINER, "-p", CPU_PLANS)
     logits = []
     for folds in (["0"], ["1"], ["0", "1"]):
         output = tmp_path / "".join(folds)
-        project.run(
-            *predict, "-o", output, "-f", *folds, "--save_probabilities", "-device", "cpu", "-npp", 0, "-nps", 0
-        )
+        project.run(*predict_command(tmp_path, output, folds=folds), "--save_probabilities")
         centre = np.load(output / "brats2018_1000.npz")["probabilities"][:, 10:14, 12:16, 10:14]
         logits.append(np.log(centre / centre[:1]))
     assert np.abs(logits[0] - logits[1]).max() > 0.2
@@ -96,16 +80,15 @@ def test_best_configuration_and_postprocessing_score_annotated_classes_only(proj
         assert summary(folder)["mean"]["1"]["Dice"] == pytest.approx(
             np.mean([c["metrics"]["1"]["Dice"] for c in cases[3:]])
         )
-    project.run(
-        *("nnUNetv2_apply_postprocessing", "-i", merged, "-o", tmp_path, "-np", 1),
-        *("-pp_pkl_file", merged / "postprocessing.pkl"),
-    )
+    steps = merged / "postprocessing.pkl"
+    project.run("nnUNetv2_apply_postprocessing", "-i", merged, "-o", tmp_path, "-np", 1, "-pp_pkl_file", steps)
     for path in merged.glob("*.nii.gz"):
         np.testing.assert_array_equal(load(tmp_path / path.name), load(merged / "postprocessed" / path.name))
 
 
 def test_2d_trains_on_the_papers_objective_and_ensembles_with_3d(project, five_folds, tmp_path):
-    output = train(project, 0, "--npz", configuration="2d", settings=BRIEF | {"objective": "paper", "shared_only": 0})
+    settings = BRIEF | {"objective": "paper", "shared_only": 0}
+    output = project.run(*train_command(TRAINER, "--npz", configuration="2d"), settings=settings)
     assert all(f" {term} 0." in output for term in ("tissue", "lesion", "consistency"))
     fold = model(project, "2d") / "fold_0"
     assert checkpoint(fold / "checkpoint_final.pth")["inference_allowed_mirroring_axes"] == (1,)
@@ -123,14 +106,11 @@ def test_2d_trains_on_the_papers_objective_and_ensembles_with_3d(project, five_f
 
 def test_killed_run_continues_with_its_own_settings_and_validates_again(fresh):
     fold = model(fresh) / "fold_0"
-    with fresh.start(*train_command(0), settings=BRIEF | {"num_epochs": 4, "optimiser": "adamw"}) as process:
-        while not (fold / "checkpoint_latest.pth").exists() and process.poll() is None:
-            time.sleep(0.02)
-        process.kill()
+    fresh.kill_after_first_checkpoint(*train_command(), settings=BRIEF | {"num_epochs": 4, "optimiser": "adamw"})
     stopped_at = checkpoint(fold / "checkpoint_latest.pth")["current_epoch"]
-    assert "with the optimiser adamw" in fresh.refuses(*train_command(0, "--c"), settings={"optimiser": "sgd"})
+    assert "with the optimiser adamw" in fresh.refuses(*train_command(TRAINER, "--c"), settings={"optimiser": "sgd"})
 
-    output = train(fresh, 0, "--c", settings=None)
+    output = fresh.run(*train_command(TRAINER, "--c"))
     assert f"Epoch {stopped_at}" in output
     assert "Epoch 0" not in output
     final = checkpoint(fold / "checkpoint_final.pth")
@@ -139,7 +119,7 @@ def test_killed_run_continues_with_its_own_settings_and_validates_again(fresh):
 
     before = summary(fold / "validation")["foreground_mean"]["Dice"]
     shutil.rmtree(fold / "validation")
-    train(fresh, 0, "--val", settings=None)
+    fresh.run(*train_command(TRAINER, "--val"))
     assert summary(fold / "validation")["foreground_mean"]["Dice"] == before
 
 
@@ -149,7 +129,7 @@ def test_training_starts_from_pretrained_weights(fresh, five_folds, kind):
     if kind == "stock":
         source = fresh.root / "stock.pth"
         fresh.run(trainers.save_untrained, "nnUNetTrainer", source)
-    train(fresh, 0, "-pretrained_weights", source, settings=BRIEF | {"initial_lr": 0, "seed": 5})
+    fresh.run(*train_command(TRAINER, "-pretrained_weights", source), settings=BRIEF | {"initial_lr": 0, "seed": 5})
     given, result = (
         checkpoint(path)["network_weights"] for path in (source, model(fresh) / "fold_0/checkpoint_final.pth")
     )
@@ -183,7 +163,7 @@ def test_training_starts_from_pretrained_weights(fresh, five_folds, kind):
 def test_stock_planners_work_unchanged(fresh, planner, plans, options, configuration, settings):
     fresh.run("nnUNetv2_plan_and_preprocess", "-d", 1, "-pl", planner, "-c", configuration, "-np", 1, *options)
     choice = {"configuration": configuration, "plans": plans}
-    train(fresh, 0, settings=BRIEF | settings, variables={"nnUNet_n_proc_DA": "1"}, **choice)
+    fresh.run(*train_command(**choice), settings=BRIEF | settings, nnUNet_n_proc_DA="1")
     fold = model(fresh, **choice) / "fold_0"
     assert np.isfinite(checkpoint(fold / "checkpoint_final.pth")["logging"]["train_losses"]).all()
     assert len(summary(fold / "validation")["metric_per_case"]) == 2
@@ -208,7 +188,7 @@ def add_cascade(plans):
 )
 def test_training_is_refused_before_any_work(fresh, file, change, message):
     edit_json(fresh.folder("preprocessed") / DATASET / file, change)
-    error = fresh.refuses(*train_command(0))
+    error = fresh.refuses(*train_command())
     assert message in error
     assert file in error
     assert not fresh.folder("results").exists()

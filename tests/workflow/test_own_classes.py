@@ -6,7 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
-from support import CPU_PLANS, TRAINER, load, save
+from support import load, predict_command, save, train_command
 
 pytestmark = pytest.mark.trains
 
@@ -40,14 +40,14 @@ def test_mix_with_sides_and_an_ignore_label_trains_and_mirrors(shell, cohort, tm
     (cohort / "own.toml").write_text(RECIPE)
     assert "will not mirror" not in shell.run("nnUNetJoint_convert", "-d", 1, "--recipe", cohort / "own.toml")
     shell.plan("--verify_dataset_integrity")
-    model = ("-tr", TRAINER, "-p", CPU_PLANS, "-device", "cpu")
-    shell.run("nnUNetv2_train", 1, "3d_fullres", 0, *model, settings={"num_epochs": 1, "num_iterations_per_epoch": 3})
+    shell.run(*train_command(), settings={"num_epochs": 1, "num_iterations_per_epoch": 3})
     checkpoint = torch.load(next(shell.folder("results").rglob("checkpoint_final.pth")), weights_only=False)
     assert checkpoint["inference_allowed_mirroring_axes"] == (2,)
     assert np.isfinite(checkpoint["logging"]["train_losses"]).all()
 
-    raw, out = shell.folder("raw") / "Dataset001_Joint", tmp_path / "out"
-    shell.run("nnUNetv2_predict", "-i", raw / "imagesTs", "-o", out, "-d", 1, "-c", "3d_fullres", "-f", 0, *model)
+    raw = shell.folder("raw") / "Dataset001_Joint"
+    out = tmp_path / "out"
+    shell.run(*predict_command(raw / "imagesTs", out, workers=3))
     shell.run("nnUNetJoint_evaluate", "-i", out, "-r", raw / "labelsTs")
     scored = [row["name"] for row in json.loads((out / "scores.json").read_text())["mean"]]
     assert scored == ["left_half", "right_half", "infarct"]

@@ -9,7 +9,7 @@ import pytest
 import torch
 from brains import brain, with_skull
 from scipy import ndimage
-from support import TRAINER, Shell, edit_json, load, read_csv, save, sources
+from support import TRAINER, Shell, edit_json, load, read_csv, save, sources, train_command
 
 from nnunet_joint import starter
 from nnunet_joint.geometry.grid import Grid
@@ -24,9 +24,8 @@ SCRIPT = Path(__file__).parents[2] / "scripts" / "train_starter.py"
 def test_stock_command_gives_the_same_labels_from_a_flair_alone_and_another_version_is_refused(shell):
     images, affine = brain(3)
     save(shell.root / "in" / "p_0003.nii.gz", images["FLAIR"], affine)
-    (link := shell.folder("results") / "Dataset900_Starter" / f"{TRAINER}__nnUNetPlans__3d_fullres").parent.mkdir(
-        parents=True
-    )
+    link = shell.folder("results") / "Dataset900_Starter" / f"{TRAINER}__nnUNetPlans__3d_fullres"
+    link.parent.mkdir(parents=True)
     link.symlink_to(starter.MODEL)
     stock = ("-d", 900, "-c", "3d_fullres", "-tr", TRAINER, "-f", "all", "-device", "cpu", "-npp", 1, "-nps", 1)
     shell.run("nnUNetv2_predict", "-i", "in", "-o", "stock", *stock)
@@ -40,16 +39,23 @@ def test_stock_command_gives_the_same_labels_from_a_flair_alone_and_another_vers
 
 
 def test_knee_ct_and_noise_are_refused_or_flagged(shell):
-    (images, affine), rng = brain(3), np.random.default_rng(0)
-    t1, (x, y, z) = images["T1"], np.indices(images["T1"].shape) - 32
+    images, affine = brain(3)
+    rng = np.random.default_rng(0)
+    t1 = images["T1"]
+    x, y, z = np.indices(t1.shape) - 32
     bones = (np.hypot(x, y) < 8) & (abs(z) > 2)
     knee = (np.hypot(x, y) < 20) * (400 + 500 * bones + 400 * ndimage.gaussian_filter(rng.normal(size=t1.shape), 1.5))
     layers = ndimage.distance_transform_edt(t1 == 0)
     ct = np.select(
         [layers == 0, layers < 3, layers < 5], [np.interp(t1, [250, 700, 1000], [5, 40, 28]), 1200, 30], -1000
     )
-    scans = {"knee": knee, "ct": ct + rng.normal(0, 3, t1.shape), "noise": rng.uniform(1, 99, t1.shape)}
-    scans |= {"shaped": rng.uniform(1, 99, t1.shape) * (t1 > 0), "sound": with_skull(t1, 3)}
+    scans = {
+        "knee": knee,
+        "ct": ct + rng.normal(0, 3, t1.shape),
+        "noise": rng.uniform(1, 99, t1.shape),
+        "shaped": rng.uniform(1, 99, t1.shape) * (t1 > 0),
+        "sound": with_skull(t1, 3),
+    }
     for name, voxels in scans.items():
         save(shell.root / "in" / f"{name}_t1.nii.gz", voxels.astype(np.float32), affine)
     with shell.start("nnUNetJoint_predict", "-i", "in", "-o", "out", "--fast") as process:
@@ -77,14 +83,15 @@ labels = {{ oedema = 2, infarct = [1, 4] }}
     plan = ("-pl", "JointPlannerStarter", "-overwrite_target_spacing", 7, 7, 7, "-npfp", 1, "-np", 1)
     shell.run("nnUNetv2_plan_and_preprocess", "-d", 1, "-c", "3d_fullres", *plan)
     settings = {"num_epochs": 1, "num_iterations_per_epoch": 1, "initial_lr": 0, "pseudo_labels_at": []}
-    shell.run("nnUNetv2_train", 1, "3d_fullres", 0, "-tr", TRAINER, "-p", PLANS, "-device", "cpu", settings=settings)
+    shell.run(*train_command(plans=PLANS), settings=settings)
     (model,) = shell.folder("results").glob("*/*")
     ours, theirs = (
         torch.load(path, weights_only=False)["network_weights"]
         for path in (model / "fold_0" / "checkpoint_final.pth", starter.WEIGHTS)
     )
     new, old = (json.loads((folder / "dataset.json").read_text())["labels"] for folder in (model, starter.MODEL))
-    first, head = "encoder.stages.0.0.convs.0.conv.weight", "decoder.seg_layers.2.weight"
+    first = "encoder.stages.0.0.convs.0.conv.weight"
+    head = "decoder.seg_layers.2.weight"
     close = {"atol": 1e-3, "rtol": 0, "check_dtype": False}
     torch.testing.assert_close(ours[first][:, [0, 2]], theirs[first][:, [0, 3]], **close)
     torch.testing.assert_close(ours[head][new["oedema"]], theirs[head][old["oedema"]], **close)
@@ -107,10 +114,8 @@ def test_its_script_goes_on_from_the_shipped_sizes_and_packs_weights_alone(shell
     )
     flags = ("--further", "--steps", 1, "--patch", 16, "--settings", '{"pseudo_labels_at": []}')
     Shell(shell.root, warm=False).run("python", SCRIPT, "no data", shell.root, *flags)
-    packed, trained = (
-        torch.load(next(folder.glob("**/checkpoint_final.pth")), weights_only=folder.name == "model")
-        for folder in (shell.root / "model", shell.folder("results"))
-    )
+    packed = torch.load(next((shell.root / "model").rglob("checkpoint_final.pth")), weights_only=True)
+    trained = torch.load(next(shell.folder("results").rglob("checkpoint_final.pth")), weights_only=False)
     own, shipped = (
         json.loads((folder / "plans.json").read_text())["configurations"]["3d_fullres"]
         for folder in (shell.root / "model", starter.MODEL)
@@ -125,11 +130,13 @@ def test_its_script_goes_on_from_the_shipped_sizes_and_packs_weights_alone(shell
 
 
 def test_it_labels_pseudo_healthy_scans(shell, tiny_cohort):
-    (images, affine), patient = brain(3), shell.root / "patients"
+    images, affine = brain(3)
+    patient = shell.root / "patients"
     lesion = np.zeros(images["T1"].shape, np.uint8)
     lesion[38:41, 36:39, 40:43] = 2
-    for name, voxels in (*zip(("t1", "t1ce", "t2", "flair"), images.values(), strict=True), ("seg", lesion)):
+    for name, voxels in zip(("t1", "t1ce", "t2", "flair"), images.values(), strict=True):
         save(patient / f"p_{name}.nii.gz", voxels, affine)
+    save(patient / "p_seg.nii.gz", lesion, affine)
     shell.run("nnUNetJoint_convert", "-d", 1, *sources(tiny_cohort)[:3], "--source", "brats2018", patient)
     shell.run("nnUNetJoint_pseudo_healthy", "-d", 1, "--starter")
     (raw,) = shell.folder("raw").iterdir()

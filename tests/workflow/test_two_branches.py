@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import torch
 from programs.training import two_branches
-from support import CPU_PLANS, Shell, load, sources
+from support import CPU_PLANS, Shell, load, predict_command, sources, train_command
 
 pytestmark = pytest.mark.trains
 
-META, PIPELINE, HIGHRES = "nnUNetTrainerJointMeta", "nnUNetTrainerJointPipeline", "nnUNetTrainerJSTABL_HighRes"
+META = "nnUNetTrainerJointMeta"
+PIPELINE = "nnUNetTrainerJointPipeline"
+HIGHRES = "nnUNetTrainerJSTABL_HighRes"
 STAGES = {"co_training_start": 0.25, "joint_start": 0.5, "adaptation_steps": 2, "adaptation_rate": 1e-3}
 BRIEF = {"num_epochs": 4, "num_iterations_per_epoch": 2, "seed": 0, "pasted_lesions": 1, "meta": STAGES}
 ONE_STEP = {"num_epochs": 1, "num_iterations_per_epoch": 1}
@@ -22,17 +24,6 @@ def prepare(shell, configuration, *given):
     shell.run("nnUNetJoint_convert", "-d", 1, *given)
     shell.plan(configuration=configuration)
     return shell
-
-
-def train(trainer, *options, configuration="3d_fullres"):
-    return "nnUNetv2_train", 1, configuration, 0, "-tr", trainer, "-p", CPU_PLANS, "-device", "cpu", *options
-
-
-def predict(trainer, scans, output, *options):
-    return (
-        *("nnUNetv2_predict", "-i", scans, "-o", output, "-d", 1, "-c", "3d_fullres", "-f", 0),
-        *("-tr", trainer, "-p", CPU_PLANS, "-device", "cpu", *(options or ("-npp", 0, "-nps", 0))),
-    )
 
 
 def fold(shell, trainer=META):
@@ -47,7 +38,7 @@ def weights(path):
 def project(tmp_path_factory, tiny_cohort):
     """With a trained Meta model, and in `scans` its validation cases."""
     shell = prepare(Shell(tmp_path_factory.mktemp("meta")), "3d_fullres", *sources(tiny_cohort))
-    shell.output = shell.run(*train(META), settings=BRIEF)
+    shell.output = shell.run(*train_command(META), settings=BRIEF)
     dataset = shell.folder("raw") / "Dataset001_Joint"
     shell.split = json.loads((dataset / "splits_final.json").read_text())[0]
     (shell.root / "scans").mkdir()
@@ -59,7 +50,7 @@ def project(tmp_path_factory, tiny_cohort):
 
 @pytest.fixture
 def fresh(project, shell):
-    shutil.copytree(project.folder("preprocessed"), shell.folder("preprocessed"))
+    shell.copy_folders(project, "preprocessed")
     return shell
 
 
@@ -91,14 +82,13 @@ def test_no_validation_case_reaches_pasting_pseudo_labels_or_support(project, fr
 def test_resuming_ends_with_the_same_weights(project, fresh, epoch):
     output = fresh.run(two_branches.interrupt_and_resume, epoch, settings=BRIEF)
     assert re.findall(r"Epoch (\d)", output) == list("0123")
-    torch.testing.assert_close(*(weights(fold(each) / "checkpoint_final.pth") for each in (fresh, project)))
+    resumed = weights(fold(fresh) / "checkpoint_final.pth")
+    torch.testing.assert_close(resumed, weights(fold(project) / "checkpoint_final.pth"))
 
 
 def test_exported_model_adapts_without_training_data_in_any_order(project, shell):
-    project.run(
-        *("nnUNetv2_export_model_to_zip", "-d", 1, "-o", shell.root / "model.zip"),
-        *("-c", "3d_fullres", "-f", 0, "-tr", META, "-p", CPU_PLANS),
-    )
+    model = ("-d", 1, "-c", "3d_fullres", "-f", 0, "-tr", META, "-p", CPU_PLANS)
+    project.run("nnUNetv2_export_model_to_zip", *model, "-o", shell.root / "model.zip")
     shell.folder("results").mkdir()
     shell.run("nnUNetv2_install_pretrained_model_from_zip", shell.root / "model.zip")
     saved = (fold(shell) / "checkpoint_final.pth").read_bytes()
@@ -112,7 +102,8 @@ def test_exported_model_adapts_without_training_data_in_any_order(project, shell
     def probabilities(folder, name, **settings):
         output = shell.root / f"{folder}{len(settings)}"
         if not output.exists():
-            shell.run(*predict(META, folder, output), "--save_probabilities", settings={"meta": settings})
+            command = predict_command(folder, output, trainer=META)
+            shell.run(*command, "--save_probabilities", settings={"meta": settings})
         return np.load(output / f"{name}.npz")["probabilities"]
 
     assert np.array_equal(probabilities("forward", "a"), probabilities("backward", "b"))
@@ -123,12 +114,13 @@ def test_exported_model_adapts_without_training_data_in_any_order(project, shell
 
 @pytest.mark.parametrize("workers", [0, 1])
 def test_divergence_names_the_case_and_gives_the_unadapted_labels(project, tmp_path, workers):
-    scans, case = project.root / "scans", project.split["val"][0]
-    command = predict(META, scans, tmp_path / "wild", "-npp", workers, "-nps", workers)
+    scans = project.root / "scans"
+    case = project.split["val"][0]
+    command = predict_command(scans, tmp_path / "wild", trainer=META, workers=workers)
     with project.start(*command, settings={"meta": {"adaptation_rate": 1e6}}) as process:
         assert re.search(rf"Warning: \S*{case}\S*: adaptation diverged", process.communicate()[1])
-    project.run(*predict(META, scans, tmp_path / "off"), settings={"meta": {"adaptation_steps": 0}})
-    assert np.array_equal(*(load(tmp_path / folder / f"{case}.nii.gz") for folder in ("wild", "off")))
+    project.run(*predict_command(scans, tmp_path / "off", trainer=META), settings={"meta": {"adaptation_steps": 0}})
+    assert np.array_equal(load(tmp_path / "wild" / f"{case}.nii.gz"), load(tmp_path / "off" / f"{case}.nii.gz"))
 
 
 @pytest.mark.parametrize("trainer", [PIPELINE, HIGHRES])
@@ -136,12 +128,15 @@ def test_other_architectures_train_and_predict_from_t1_alone(project, fresh, tmp
     case = project.split["val"][0]
     start = ("-pretrained_weights", fold(project) / "checkpoint_final.pth")
     if trainer == HIGHRES:
-        assert "holds another network" in fresh.refuses(*train(trainer, *start))
-    fresh.run(*train(trainer, *(start if trainer == PIPELINE else ())), settings=ONE_STEP)
+        assert "holds another network" in fresh.refuses(*train_command(trainer, *start))
+        fresh.run(*train_command(trainer), settings=ONE_STEP)
+    else:
+        fresh.run(*train_command(trainer, *start), settings=ONE_STEP)
     (tmp_path / "t1").mkdir()
     shutil.copy(project.root / "scans" / f"{case}_0000.nii.gz", tmp_path / "t1")
-    fresh.run(*predict(trainer, tmp_path / "t1", tmp_path / "out"))
-    labels, t1 = load(tmp_path / "out" / f"{case}.nii.gz"), load(tmp_path / "t1" / f"{case}_0000.nii.gz")
+    fresh.run(*predict_command(tmp_path / "t1", tmp_path / "out", trainer=trainer))
+    labels = load(tmp_path / "out" / f"{case}.nii.gz")
+    t1 = load(tmp_path / "t1" / f"{case}_0000.nii.gz")
     assert labels[t1 != 0].any()
     assert not labels[0].any()
 
@@ -149,7 +144,7 @@ def test_other_architectures_train_and_predict_from_t1_alone(project, fresh, tmp
 def test_first_order_in_2d_with_the_papers_objective(shell, tiny_cohort):
     prepare(shell, "2d", *sources(tiny_cohort))
     settings = BRIEF | {"num_epochs": 2, "objective": "paper", "meta": STAGES | {"second_order": False}}
-    assert "Pseudo-labelled brats" in shell.run(*train(META, configuration="2d"), settings=settings)
+    assert "Pseudo-labelled brats" in shell.run(*train_command(META, configuration="2d"), settings=settings)
 
 
 @pytest.mark.parametrize(
@@ -158,10 +153,12 @@ def test_first_order_in_2d_with_the_papers_objective(shell, tiny_cohort):
 def test_dataset_with_one_task_is_refused(shell, tiny_cohort, layout, folder, lacking):
     prepare(shell, "2d", "--source", layout, tiny_cohort / folder)
     for trainer in (META, PIPELINE):
-        assert f"dataset.json has no {lacking} labels" in shell.refuses(*train(trainer, configuration="2d"))
+        assert f"dataset.json has no {lacking} labels" in shell.refuses(*train_command(trainer, configuration="2d"))
     assert not shell.folder("results").exists()
 
 
 def test_settings_that_cannot_work_are_refused(fresh):
-    assert "order of the stages" in fresh.refuses(*train(META), settings={"meta": {"joint_start": 0.1}})
-    assert "cannot run the adaptations adv" in fresh.refuses(*train(PIPELINE), settings={"adaptations": ["adv"]})
+    assert "order of the stages" in fresh.refuses(*train_command(META), settings={"meta": {"joint_start": 0.1}})
+    assert "cannot run the adaptations adv" in fresh.refuses(
+        *train_command(PIPELINE), settings={"adaptations": ["adv"]}
+    )

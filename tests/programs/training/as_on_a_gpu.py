@@ -26,7 +26,8 @@ def _train_through_overflows(name):
     trainer.initialize()
     assert not any("backends" in type(each).__module__ for each in trainer.model.modules())
     before = weights_of(trainer.model)
-    types, scales = set(), []
+    types = set()
+    scales = []
 
     def note_type(module, _, output):
         if module.training:

@@ -49,11 +49,11 @@ def _run_here(entry_point, command):
     entry_point()
 
 
-def train_until_sigterm(command, step, rank):
+def train_until_sigterm(command, moment):
     stock = JointTrainer.backward
 
     def backward(self, terms):
-        if self.steps_done == step and self.local_rank == rank:
+        if self.steps_done == moment["step"] and self.local_rank == moment["rank"]:
             os.kill(os.getpid(), signal.SIGTERM)
         return stock(self, terms)
 
