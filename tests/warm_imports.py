@@ -8,6 +8,7 @@ import gc
 import importlib
 import multiprocessing.dummy
 import pkgutil
+from pathlib import Path
 
 import nnunetv2
 from nnunetv2.experiment_planning.dataset_fingerprint.fingerprint_extractor import DatasetFingerprintExtractor
@@ -31,8 +32,8 @@ def _with_fewer_samples(self, *args, **kwargs):
 
 DatasetFingerprintExtractor.__init__ = _with_fewer_samples
 
-# After each epoch it draws a picture of 16 million pixels, which takes longer than the epoch.
-LocalLogger.plot_progress_png = lambda *_: None
+# After each epoch it draws a picture of 16 million pixels, which takes longer than the epoch. Export needs the file.
+LocalLogger.plot_progress_png = lambda _, folder: Path(folder, "progress.png").touch()
 
 # It forks twelve processes to match file names, four times in one planning.
 utils.Pool = multiprocessing.dummy.Pool
