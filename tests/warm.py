@@ -73,11 +73,8 @@ def _become(command, environment, folder, files):
     multiprocessing.set_start_method("fork", force=True)
     multiprocessing.get_context = lambda *_: fork
     try:
-        if command[1:2] == ["-c"]:
-            exec(command[2], {"__name__": "__main__"})
-        else:
-            sys.argv = command[1:] if Path(command[0]).name == "python" else command
-            runpy.run_path(sys.argv[0], run_name="__main__")
+        sys.argv = command[1:] if Path(command[0]).name == "python" else command
+        runpy.run_path(sys.argv[0], run_name="__main__")
     except Exception:
         sys.excepthook(*sys.exc_info())  # As the interpreter would, and multiprocessing does not.
         sys.exit(1)
