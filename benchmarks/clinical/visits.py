@@ -30,21 +30,14 @@ from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.io.formats import read_labels, read_volume
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.predict import Change, Segmenter
-from nnunet_joint.results import one_case
-from nnunet_joint.results.snapshot import Snapshot
+from nnunet_joint.results import batch, saving
 
 # A demyelinating lesion, against the white matter that it replaces.
 _LESION_CONTRAST = {"T1": 0.8, "T2": 1.7, "FLAIR": 1.6}
 _RADIUS_MM = 6.2
 _TOUCHING_MM = 2
 # What the part `cost` times. None of them calls another.
-_MEASURING = (
-    (one_case, "measured"),
-    (one_case, "labels_record"),
-    (one_case, "write_view"),
-    (Snapshot, "of"),
-    (Segmenter, "changes"),
-)
+_MEASURING = ((batch, "measure"), (saving, "record_labels"), (saving, "write_view"), (Segmenter, "changes"))
 
 Scans = Mapping[str, Path]
 
@@ -124,7 +117,7 @@ class Parts:
             print(f"{sum(compared)} of {len(compared)} pairs of {title} are compared.")
 
     def cost(self) -> None:
-        """Processor time of the measures, the view and the comparison, against all else in a case."""
+        """Processor time of the measures and flags, the view and the comparison, against all else in a case."""
         spent: list[float] = []
         glioma = [find_gliomas(self.data, "brats2018_1mm")[0].scans]
         with ExitStack() as stack:

@@ -8,6 +8,7 @@ import pytest
 import benchmarks
 from benchmarks.__main__ import BENCHMARKS, parse
 from benchmarks.accuracy.methods import name_shared_checkpoint
+from benchmarks.clinical import visits
 from benchmarks.shared.cases import add_samseg, find_gliomas
 from benchmarks.shared.scores import average
 from benchmarks.speed.release import find_differences
@@ -47,6 +48,10 @@ def test_an_unknown_benchmark_is_refused_with_the_choices(capsys):
     with pytest.raises(SystemExit):
         parse(["clinical", "stock"])
     assert "Choose from exports, preparation, visits" in capsys.readouterr().err
+
+
+def test_the_functions_whose_cost_is_timed_exist():
+    assert all(callable(getattr(owner, name)) for owner, name in visits._MEASURING)
 
 
 def test_a_glioma_is_scored_on_its_tumour_and_on_the_tissue_outside_it(tmp_path):
