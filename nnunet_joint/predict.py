@@ -21,7 +21,7 @@ from nnunet_joint.domain.findings import LEAST_ML, Flag, Lesion, Measures
 from nnunet_joint.domain.preparation import Preparation
 from nnunet_joint.errors import InputError, suggestion
 from nnunet_joint.inference.model_folder import ModelFolder
-from nnunet_joint.intake.assignments import requiring, take_in, write_assignment
+from nnunet_joint.intake.assignments import read_intake, require_modality, write_assignment
 from nnunet_joint.intake.cases import RUN_FILE, Intake, Visit, VisitIdentity, check_name, find_input
 from nnunet_joint.io.in_memory import ImageInput
 from nnunet_joint.io.inputs import Input
@@ -138,7 +138,7 @@ class Segmenter:
         Each of the result's `cases` has a `name`, and a `fault` if it cannot be predicted. Its other fields may change.
         """
         table = None if assignments is None else Path(assignments)
-        return take_in(Path(scans), table, self.modalities, with_first=self._model.folder.needs_first)
+        return read_intake(Path(scans), table, self.modalities, with_first=self._model.folder.needs_first)
 
     def write_assignment(self, found: Intake, output: _Path, *, assignments: _Path | None = None) -> list[Path]:
         """Write assignment.csv for what `find_cases` has found, as a dry run does, unless that is its `assignments`.
@@ -207,7 +207,7 @@ class Segmenter:
         if not inputs:
             raise InputError(f"No scan is given. Give any of {', '.join(self.modalities)}.")
         visit = Visit(name, inputs)
-        if self._model.folder.needs_first and (fault := requiring(visit, self.modalities[0]).fault):
+        if self._model.folder.needs_first and (fault := require_modality(visit, self.modalities[0]).fault):
             raise InputError(fault)
         return visit
 

@@ -3,7 +3,7 @@
 import numpy as np
 from dicom_files import write_series
 
-from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.assignments import read_intake
 
 CHANNELS = ("T1", "T1c", "T2", "FLAIR")
 
@@ -18,7 +18,7 @@ def found(folder, table=None, channels=CHANNELS):
     """Each case's fault, or else the names of its scans by modality."""
     return {
         case.name: case.fault or {key: each.path.name.removesuffix(".nii.gz") for key, each in case.inputs.items()}
-        for case in take_in(folder, table, channels).cases
+        for case in read_intake(folder, table, channels).cases
     }
 
 

@@ -12,7 +12,7 @@ from exports import CHANNELS, found
 from support import contents, save
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.assignments import read_intake
 from nnunet_joint.support import archives
 
 VOXELS = np.random.default_rng(0).integers(1, 999, (5, 6, 7)).astype(np.int16)
@@ -47,7 +47,7 @@ def test_every_format_is_read_inside_archives_and_nothing_is_written(tmp_path, m
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "scratch"))
     before = contents(tmp_path)
     for folder, count in ((loose, 7), (scans, 8), (scans / "a.zip", 8)):
-        intake = take_in(folder, None, CHANNELS)
+        intake = read_intake(folder, None, CHANNELS)
         assert (len(intake.cases), intake.unread) == (count, {})
         for case in intake.cases:
             volume = case.inputs["T1"].read()
@@ -61,7 +61,7 @@ def test_archive_that_lies_unpacked_beside_it_is_named_and_another_patients_is_r
     shutil.make_archive(tmp_path / "p1", "zip", tmp_path, "p1")
     (tmp_path / "p2.zip").write_bytes(packed({"p2/t1.nii": nibabel.Nifti1Image(VOXELS + 1, AFFINE).to_bytes()}))
     assert found(tmp_path) == {"p1": {"T1": "t1.nii"}, "p2": {"T1": "t1.nii"}}
-    assert list(take_in(tmp_path, None, CHANNELS).unread) == [tmp_path / "p1.zip"]
+    assert list(read_intake(tmp_path, None, CHANNELS).unread) == [tmp_path / "p1.zip"]
 
 
 def nested(depth):
@@ -95,7 +95,7 @@ def test_damage_inside_an_archive_is_never_misread(tmp_path):
     content[500] ^= 1
     (tmp_path / "p.zip").write_bytes(content)
     with pytest.raises(InputError, match="damaged"):
-        take_in(tmp_path, None, CHANNELS).cases[0].inputs["T1"].read()
+        read_intake(tmp_path, None, CHANNELS).cases[0].inputs["T1"].read()
 
 
 def test_whatever_looks_like_a_scan_and_is_not_read_is_named(tmp_path):
@@ -103,4 +103,4 @@ def test_whatever_looks_like_a_scan_and_is_not_read_is_named(tmp_path):
     names = ["q.PAR", "r.mnc", "s.img", "t.tar.gz", "p_seg.nii"]
     for name in (*names, "notes.txt"):
         (tmp_path / name).touch()
-    assert sorted(path.name for path in take_in(tmp_path, None, CHANNELS).unread) == sorted(names)
+    assert sorted(path.name for path in read_intake(tmp_path, None, CHANNELS).unread) == sorted(names)

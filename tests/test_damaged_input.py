@@ -11,7 +11,7 @@ from dataset_conversion.inventory import find_cases
 from dataset_conversion.recipe import read_recipe
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.errors import InputError, raise_all
-from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.assignments import read_intake
 from nnunet_joint.methods.settings import VARIABLE, Settings, read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -93,7 +93,7 @@ def converted_cases(folder):
 READERS = {
     "recipe.toml": converted_cases,
     "cases.csv": converted_cases,
-    "assign.csv": lambda folder: take_in(folder, folder / "assign.csv", ("T1", "FLAIR")),
+    "assign.csv": lambda folder: read_intake(folder, folder / "assign.csv", ("T1", "FLAIR")),
     "dataset.json": lambda folder: read_dataset(folder / "dataset.json").measures,
 }
 

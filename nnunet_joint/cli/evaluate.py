@@ -129,12 +129,12 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 def _rate(arguments: argparse.Namespace) -> None:
     from nnunet_joint.evaluation.comparison import model_names
-    from nnunet_joint.intake.assignments import take_in
+    from nnunet_joint.intake.assignments import read_intake
     from nnunet_joint.reports.rating_page import datasets_of, write_study
 
     models = model_names(arguments.i)
     first_dataset = next(iter(datasets_of(models).values()))
-    scans = take_in(arguments.scans, arguments.assign, first_dataset.channels).cases
+    scans = read_intake(arguments.scans, arguments.assign, first_dataset.channels).cases
     with writing(arguments.o):
         items = write_study(arguments.o, models, scans, arguments.cases)
     print(f"Wrote {arguments.o / 'rating.html'}, with {items} label maps. Give it to the raters, and keep key.json.")

@@ -35,7 +35,7 @@ _OTHER_COLUMNS = {
 }
 
 
-def take_in(folder: Path, table: Path | None, channels: Sequence[str], *, with_first: bool = False) -> Intake:
+def read_intake(folder: Path, table: Path | None, channels: Sequence[str], *, with_first: bool = False) -> Intake:
     """The cases of a folder, as a `table` corrects them. `with_first` fails those that lack the first channel."""
     intake = find_cases(folder, channels)
     if table is not None:
@@ -46,11 +46,11 @@ def take_in(folder: Path, table: Path | None, channels: Sequence[str], *, with_f
             f"{folder} holds no scan. Give a folder with NIfTI files or DICOM series in or below it.{examples}"
         )
     if with_first:
-        return replace(intake, cases=[requiring(case, channels[0]) for case in intake.cases])
+        return replace(intake, cases=[require_modality(case, channels[0]) for case in intake.cases])
     return intake
 
 
-def requiring(case: Visit, modality: str) -> Visit:
+def require_modality(case: Visit, modality: str) -> Visit:
     """The case, with a fault if it lacks the modality."""
     if case.fault or modality in case.inputs:
         return case

@@ -91,8 +91,10 @@ class _Side:
 
     def volumes_ml(self, dataset: JointDataset) -> tuple[dict[str, float], float]:
         """In the shared part, and the share of the cavity that this is."""
-        grid, labels, snapshot = self.own.grid, self.own.labels.T, self.own.snapshot
-        counts, flat = np.zeros(len(dataset.labels), int), np.flatnonzero(labels)
+        grid, snapshot = self.own.grid, self.own.snapshot
+        labels = self.own.labels.T
+        flat = np.flatnonzero(labels)
+        counts = np.zeros(len(dataset.labels), int)
         for part in np.array_split(flat, 1 + len(flat) // _MANY_VOXELS):
             indices = np.unravel_index(part, labels.shape)
             is_shared = self.is_shared(apply_affine(grid.affine, np.transpose(indices[::-1])))
@@ -138,7 +140,7 @@ def compare(
     return Comparison(
         before_ml=before_ml,
         after_ml=after_ml,
-        lesions=tuple(_changes(before, after, earlier.grid, later.grid, scans)),
+        lesions=tuple(_follow_lesions(before, after, earlier.grid, later.grid, scans)),
         matrix=tuple(matrix.ravel().tolist()),
         covered=min(before_share, after_share),
     )
@@ -156,7 +158,8 @@ class _Aligned:
     @classmethod
     def of(cls, earlier: LabelledVisit, later: LabelledVisit, modality: str, matrix: np.ndarray) -> "_Aligned":
         grid = later.snapshot.grid.around(later.snapshot.cover != OUTSIDE, _SPACING_MM, _SPACING_MM)
-        images, brain = [], np.ones(grid.shape, bool)
+        images = []
+        brain = np.ones(grid.shape, bool)
         for snapshot, move in ((earlier.snapshot, matrix), (later.snapshot, np.eye(4))):
             own = Grid(snapshot.grid.shape, move @ snapshot.grid.affine)
             images.append(resample(snapshot.images[modality].astype(np.float32), own, grid))
@@ -192,11 +195,11 @@ class _Aligned:
         return abs(float(ndimage.map_coordinates(self._difference, indices, order=1).mean()))
 
 
-def _changes(
+def _follow_lesions(
     before: Mapping[int, Piece], after: Mapping[int, Piece], earlier: Grid, later: Grid, scans: Sequence[_Aligned]
 ) -> Iterator[LesionChange]:
     reach_mm = max(_NEAR_MM, *(np.linalg.norm(each.spacing_mm) / 2 for each in (earlier, later)))
-    for old, new in _matched(before, after, reach_mm):
+    for old, new in _match_lesions(before, after, reach_mm):
         places = [
             np.concatenate([np.empty((0, 3)), *(pieces[number].voxels for number in numbers)])
             for pieces, numbers in ((before, old), (after, new))
@@ -210,11 +213,18 @@ def _changes(
                 gaps_mm = KDTree(smaller).query(larger)[0]
                 larger = larger[gaps_mm >= np.quantile(gaps_mm, 1 - change_ml / max(before_ml, after_ml))]
             has_changed = max(each.evidence(larger) for each in scans) > _LEAST_EVIDENCE
-        status = "new" if not old else "gone" if not new else "grown" if after_ml > before_ml else "shrunk"
-        yield LesionChange(status if has_changed else "stable", old, new, before_ml, after_ml)
+        if not has_changed:
+            status = "stable"
+        elif not old:
+            status = "new"
+        elif not new:
+            status = "gone"
+        else:
+            status = "grown" if after_ml > before_ml else "shrunk"
+        yield LesionChange(status, old, new, before_ml, after_ml)
 
 
-def _matched(
+def _match_lesions(
     before: Mapping[int, Piece], after: Mapping[int, Piece], reach_mm: float
 ) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
     """Groups of one kind that come within reach of each other, so that lesions may merge and split."""

@@ -41,7 +41,8 @@ def voxel_digest(labels: np.ndarray) -> str:
 
 def record_labels(file: Path, labels: np.ndarray, grid: Grid, predicted: str | None) -> LabelsRecord:
     """`predicted` is the digest of the model's own voxels, if these may be others."""
-    measured, affine = voxel_digest(labels), tuple(grid.affine.ravel().tolist())
+    measured = voxel_digest(labels)
+    affine = tuple(grid.affine.ravel().tolist())
     return LabelsRecord(file.name, digest([file]), measured, predicted or measured, grid.shape, affine)
 
 
@@ -50,8 +51,10 @@ def is_as_measured(folder: Path, record: Record) -> bool:
 
 
 def read_edited(path: Path, grid: Grid, dataset: JointDataset) -> np.ndarray:
-    labels, highest = read_labels_onto(path, grid), len(dataset.joint.classes)
-    if (odd := labels.min()) < 0 or (odd := labels.max()) > highest:
+    labels = read_labels_onto(path, grid)
+    highest = len(dataset.joint.classes)
+    odd = labels.min() if labels.min() < 0 else labels.max()
+    if not 0 <= odd <= highest:
         raise InputError(f"{path} holds label {odd}, but the classes end at {highest}. Correct it: it stays as it is.")
     return labels.astype(np.min_scalar_type(highest))
 
@@ -109,7 +112,8 @@ def _has_its_volumes(labels: np.ndarray, grid: Grid, record: Record, dataset: Jo
 
 def _is_the_models(path: Path, record: Record, dataset: JointDataset) -> bool:
     with suppress(InputError), collected_cautions():
-        labels = read_edited(path, grid := read_grid(path), dataset)
+        grid = read_grid(path)
+        labels = read_edited(path, grid, dataset)
         if record.labels:
             return voxel_digest(labels) == record.labels.predicted
         return _has_its_volumes(labels, grid, record, dataset)

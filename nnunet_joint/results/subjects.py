@@ -11,7 +11,7 @@ from nnunet_joint.intake.cases import Visit
 from nnunet_joint.results.changes import LesionChange
 from nnunet_joint.results.comparisons import compare_records
 from nnunet_joint.results.records import Record
-from nnunet_joint.results.visit_order import in_order
+from nnunet_joint.results.visit_order import visit_sort_key
 from nnunet_joint.support.names import folded
 
 _SPOILING = ("incomplete brain", "poor registration", "wrong contrast", "swapped contrasts")
@@ -60,27 +60,45 @@ def with_visit(record: Record, case: Visit) -> Record:
 
 
 def subjects_of(records: Sequence[Record]) -> dict[str, list[Record]]:
-    """Those with several visits, by name. Names outrank headers, as an anonymiser may give everyone one identity."""
-    named: dict[str | None, set[str]] = {}
+    """Those with several visits, by name, each with its visits in order."""
+    result: dict[str, list[Record]] = {}
+    for _, visits in sorted(_group_by_subject(records).items(), reverse=True):
+        if len(visits) > 1:
+            visits = _sort_in_time(visits)
+            name = _name_subject(visits)
+            result[name if name and name not in result else visits[0].case] = visits
+    return dict(sorted(result.items()))
+
+
+def _group_by_subject(records: Sequence[Record]) -> dict[tuple[str, str], list[Record]]:
+    """By name or else by person. Names outrank headers, as an anonymiser may give everyone one identity."""
+    names_of: dict[str | None, set[str]] = {}
     for record in records:
         if record.subject and record.person:
-            named.setdefault(record.person, set()).add(folded(record.subject))
+            names_of.setdefault(record.person, set()).add(folded(record.subject))
     groups: dict[tuple[str, str], list[Record]] = {}
     for record in records:
-        subjects = {folded(record.subject)} if record.subject else named.get(record.person, set())
-        if len(subjects) == 1 or (record.person and not subjects):
-            key = (min(subjects), "") if len(subjects) == 1 else ("", record.person or "")
-            groups.setdefault(key, []).append(record)
-    result: dict[str, list[Record]] = {}
-    for visits in (each for _, each in sorted(groups.items(), reverse=True) if len(each) > 1):
-        visits.sort(key=lambda record: in_order(record.order or record.visit or record.case))
-        if len({record.person for record in visits}) == 1 and all(record.minute is not None for record in visits):
-            visits.sort(key=lambda record: record.minute or 0)
-        words = zip(*(record.case.split("_") for record in visits), strict=False)
-        start = "_".join(each[0] for each in takewhile(lambda each: len(set(each)) == 1, words))
-        name = next((record.subject for record in visits if record.subject), start)
-        result[name if name and name not in result else visits[0].case] = visits
-    return dict(sorted(result.items()))
+        names = {folded(record.subject)} if record.subject else names_of.get(record.person, set())
+        if len(names) == 1:
+            groups.setdefault((min(names), ""), []).append(record)
+        elif record.person and not names:
+            groups.setdefault(("", record.person), []).append(record)
+    return groups
+
+
+def _sort_in_time(visits: Sequence[Record]) -> list[Record]:
+    """By their headers if all are one person's and have a time, and else by their names."""
+    by_name = sorted(visits, key=lambda record: visit_sort_key(record.order or record.visit or record.case))
+    if len({record.person for record in visits}) == 1 and all(record.minute is not None for record in visits):
+        return sorted(by_name, key=lambda record: record.minute or 0)
+    return by_name
+
+
+def _name_subject(visits: Sequence[Record]) -> str:
+    """As a visit names it, or else by the words with which all their cases' names start."""
+    words = zip(*(record.case.split("_") for record in visits), strict=False)
+    start = "_".join(each[0] for each in takewhile(lambda each: len(set(each)) == 1, words))
+    return next((record.subject for record in visits if record.subject), start)
 
 
 def changes_of(folder: Path, records: Sequence[Record], dataset: JointDataset) -> Iterator[Change]:
@@ -93,13 +111,14 @@ def changes_of(folder: Path, records: Sequence[Record], dataset: JointDataset) -
                 yield Change(subject, first.case, second.case, error=f"{record.case} has no result to compare.")
                 continue
             for earlier in reversed(done):
-                yield (change := _change(folder, subject, earlier, record, dataset))
+                change = _measure_change(folder, subject, earlier, record, dataset)
+                yield change
                 if not change.error:
                     break
             done.append(record)
 
 
-def _change(folder: Path, subject: str, earlier: Record, later: Record, dataset: JointDataset) -> Change:
+def _measure_change(folder: Path, subject: str, earlier: Record, later: Record, dataset: JointDataset) -> Change:
     outcome = compare_records(folder, earlier, later, dataset)
     if (found := outcome.comparison) is None:
         error = f"{earlier.case} and {later.case} are not compared: {outcome.cause}."

@@ -6,7 +6,7 @@ import pytest
 from exports import CHANNELS, found, series, touch
 from support import save
 
-from nnunet_joint.intake.assignments import take_in, write_assignment
+from nnunet_joint.intake.assignments import read_intake, write_assignment
 
 DERIVED = {"ImageType": ["DERIVED", "SECONDARY", "MPR"]}
 NORMALISED = {"ImageType": ["ORIGINAL", "PRIMARY", "M", "NORM"]}
@@ -18,7 +18,7 @@ def study(folder, *listed):
     for number, each in enumerate(listed, 1):
         description, options = (each, {}) if isinstance(each, str) else each
         series(folder / "p" / str(number), description, SeriesNumber=number, **options)
-    (case,) = take_in(folder, None, CHANNELS).cases
+    (case,) = read_intake(folder, None, CHANNELS).cases
     return case
 
 
@@ -113,7 +113,7 @@ def test_bids_runs_agents_and_inherited_json_files(tmp_path):
         "sub-4": {"T1": "sub-4_acq-a_T1w", "T1c": "sub-4_acq-b_T1w"},
         "sub-5": {"T1": "sub-5_acq-b_T1w"},
     }
-    assert len(take_in(tmp_path, None, CHANNELS).unread) == 3
+    assert len(read_intake(tmp_path, None, CHANNELS).unread) == 3
 
 
 USABLE = [
@@ -148,7 +148,7 @@ def choices(folder, listed, form, rng):
         else:
             name = f"{rng.choice(['in', 'IN'])}_{text.replace(' ', '_')}_20200101120000_{number}.nii"
             save(folder / "p" / name, np.ones((9, 9, slices)), np.diag([20, 20, 180 / slices, 1]))
-    (case,) = take_in(folder, None, CHANNELS).cases
+    (case,) = read_intake(folder, None, CHANNELS).cases
     return {name: each.path.name.split("_")[-1] for name, each in case.inputs.items()}, case.doubts, case.fault
 
 
@@ -168,10 +168,10 @@ def test_table_of_a_dry_run_gives_the_same_cases_and_the_same_failures(tmp_path)
     scans = tmp_path / "in"
     study(scans, "T1 +C", "T1", "T2")
     touch(scans, "=a/t1", "=a/+C T1", "twins/t1", "twins/flair_a", "twins/flair_b", "lone/flair", "nothing/zz")
-    before = take_in(scans, None, CHANNELS)
+    before = read_intake(scans, None, CHANNELS)
     table = tmp_path / "assignment.csv"
     write_assignment(table, before, CHANNELS)
-    after = take_in(scans, table, CHANNELS)
+    after = read_intake(scans, table, CHANNELS)
     assert [(case.name, bool(case.fault)) for case in after.cases] == [(c.name, bool(c.fault)) for c in before.cases]
     for one, other in zip(before.cases, after.cases, strict=True):
         if not one.fault:

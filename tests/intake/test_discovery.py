@@ -4,7 +4,7 @@ import pytest
 from exports import CHANNELS, found, series, touch
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.assignments import read_intake
 
 NAMES = {
     "T1": "t1|T1w|t1n|MPRAGE|Sag 3D T1 pre|t1_mprage_sag_p2_iso|Ax T1 FLAIR|T1 without contrast|t1_postop|sT1W_3D_TFE",
@@ -21,7 +21,7 @@ NAMES = {
 def test_contrast_from_a_files_name_and_from_a_series_description(tmp_path, modality, name):
     touch(tmp_path, f"a/{name}", f"b/b_{name}", "a/zz", "b/zz")
     series(tmp_path / "c" / "1", name)
-    cases = take_in(tmp_path, None, CHANNELS).cases
+    cases = read_intake(tmp_path, None, CHANNELS).cases
     assert [(case.name, list(case.inputs)) for case in cases] == [(n, [modality] if modality else []) for n in "abc"]
 
 

@@ -3,10 +3,10 @@ import pytest
 from support import save
 
 from nnunet_joint.errors import InputError
-from nnunet_joint.intake.assignments import take_in, write_assignment
+from nnunet_joint.intake.assignments import read_intake, write_assignment
 from nnunet_joint.results.records import Record
 from nnunet_joint.results.subjects import subjects_of, with_visit
-from nnunet_joint.results.visit_order import in_order
+from nnunet_joint.results.visit_order import visit_sort_key
 
 CHANNELS = ("T1", "FLAIR")
 
@@ -16,7 +16,7 @@ def subjects(folder, files, table=None):
         save(folder / "in" / f"{name}.nii.gz", np.ones((2, 2, 2), np.uint8))
     if table:
         (folder / "table.csv").write_text(table)
-    cases = take_in(folder / "in", folder / "table.csv" if table else None, CHANNELS).cases
+    cases = read_intake(folder / "in", folder / "table.csv" if table else None, CHANNELS).cases
     found = subjects_of([with_visit(Record(case.name, ""), case) for case in cases])
     return {subject: [record.case for record in visits] for subject, visits in found.items()}
 
@@ -34,7 +34,7 @@ def subjects(folder, files, table=None):
     ],
 )
 def test_visits_sort_by_time(names):
-    assert [in_order(name) for name in names] == sorted(map(in_order, names))
+    assert [visit_sort_key(name) for name in names] == sorted(map(visit_sort_key, names))
 
 
 def test_bids_and_named_folders_give_subjects_and_a_dry_runs_table_keeps_them(tmp_path):
@@ -42,7 +42,7 @@ def test_bids_and_named_folders_give_subjects_and_a_dry_runs_table_keeps_them(tm
     files += ["patient7/study2_t1", "patient7/study1_t1", "ward/study3_t1", "ward/study4_t1"]
     expected = {"patient7": ["study1", "study2"], "sub-a": ["sub-a_ses-pre", "sub-a_ses-post"]}
     assert subjects(tmp_path, files) == expected
-    write_assignment(tmp_path / "dry.csv", take_in(tmp_path / "in", None, CHANNELS), CHANNELS)
+    write_assignment(tmp_path / "dry.csv", read_intake(tmp_path / "in", None, CHANNELS), CHANNELS)
     assert subjects(tmp_path, [], (tmp_path / "dry.csv").read_text()) == expected
 
 

@@ -17,7 +17,7 @@ from nnunet_joint.dataset.description import parse_dataset
 from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import LPS_TO_RAS, Grid, resample
 from nnunet_joint.geometry.itk import affine_of, from_itk
-from nnunet_joint.intake.assignments import take_in
+from nnunet_joint.intake.assignments import read_intake
 from nnunet_joint.intake.cases import find_input
 from nnunet_joint.io.dicom.headers import quietly
 from nnunet_joint.io.inputs import Input
@@ -153,7 +153,7 @@ def test_raw_data_phase_and_reference_images_inside_a_series_are_passed_over(tmp
     write_series(tmp_path / "a", -voxels, affine, "t1", study="s", ImageType=["ORIGINAL", "PRIMARY", "P"], **shared)
     write_series(tmp_path, voxels[:4, :4, :1], np.eye(4), "t1", study="s", ImageType=["DERIVED", "LOCALIZER"], **shared)
     rewritten(write_series(tmp_path / "c", voxels[..., :1], affine, "t1", study="s", **shared)[0], raw_data)
-    intake = take_in(tmp_path, None, ["T1"])
+    intake = read_intake(tmp_path, None, ["T1"])
     np.testing.assert_array_equal(intake.cases[0].inputs["T1"].read().voxels, voxels)
     assert len(intake.unread) == voxels.shape[2] + 2
 
@@ -162,5 +162,5 @@ def test_of_two_echoes_the_t2_is_the_later(tmp_path):
     voxels, affine = oblique(0)
     for folder, echo in (("a", 100), ("b", 12)):
         write_series(tmp_path / folder, voxels + echo, affine, "pd+t2", EchoTime=echo, SeriesInstanceUID="1.2.3")
-    for scan in (take_in(tmp_path, None, ["T2"]).cases[0].inputs["T2"], find_input(tmp_path, "T2")):
+    for scan in (read_intake(tmp_path, None, ["T2"]).cases[0].inputs["T2"], find_input(tmp_path, "T2")):
         np.testing.assert_array_equal(scan.read().voxels, voxels + 100)

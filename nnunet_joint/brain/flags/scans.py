@@ -66,15 +66,18 @@ def contrast_flags(appearance: Appearance, channels: Sequence[str]) -> Iterator[
 
 def likeness_flags(scan: Scan, whole: np.ndarray, name: str) -> Iterator[Flag]:
     """Whether the lead, which was `whole` before any stripping, has the texture of an MRI."""
-    image, box = scan.images[scan.lead], bounding_box(scan.mask)
+    image = scan.images[scan.lead]
+    box = bounding_box(scan.mask)
     low, middle, high = np.percentile(whole[scan.mask][::7], (25, 50, 75))
     if high - low < _LEAST_SPREAD * (middle - whole[::3, ::3, ::3].min()):
         yield Flag(
             "no brain", f"The {name} has hardly any contrast in the brain, as a CT has. Check that it is an MRI."
         )
         return
-    inside = np.moveaxis(scan.mask[box], axis := int(scan.grid.spacing_mm.argmin()), 0)
-    voxels, pairs = np.moveaxis(image[box], axis, 0), inside[1:] & inside[:-1]
+    finest = int(scan.grid.spacing_mm.argmin())
+    inside = np.moveaxis(scan.mask[box], finest, 0)
+    voxels = np.moveaxis(image[box], finest, 0)
+    pairs = inside[1:] & inside[:-1]
     first, second = voxels[1:][pairs][::7], voxels[:-1][pairs][::7]
     if len(first) > 1 and np.var(first - second) > 2 * (1 - _LEAST_SMOOTHNESS) * np.var(first):
         yield Flag("no brain", f"The {name} is noise: its voxels are unlike their neighbours. Check what it shows.")

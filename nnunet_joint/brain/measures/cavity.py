@@ -51,10 +51,12 @@ class Cavity:
 
         The first is 0 on the plane in which the outline best mirrors itself. A mass moves the brain, but not the skull.
         """
-        centre, spacing_mm = self.grid.positions(self.mask).mean(axis=0), self.grid.spacing_mm
+        centre = self.grid.positions(self.mask).mean(axis=0)
+        spacing_mm = self.grid.spacing_mm
         field = ndimage.gaussian_filter(self.mask.astype(np.float32), 4 / spacing_mm, mode="constant", truncate=3)
         outline = self.grid.positions(self.mask & ~ndimage.binary_erosion(self.mask))
-        outline, to_indices = outline[:: 1 + len(outline) // _OUTLINE_POINTS], np.linalg.inv(self.grid.affine)
+        outline = outline[:: 1 + len(outline) // _OUTLINE_POINTS]
+        to_indices = np.linalg.inv(self.grid.affine)
         top, front, right = (self.grid.affine[:3, :3] / spacing_mm).T
 
         def sampled(points: np.ndarray) -> np.ndarray:
@@ -74,7 +76,8 @@ class Cavity:
             """Where the outline leaves a tilt open, as a ball's does, the grid's axes decide."""
             return np.append(mismatch(parameters), 0.003 * parameters[:2])
 
-        own, tilts = sampled(outline), np.arange(-40.0, 41, 10)
+        own = sampled(outline)
+        tilts = np.arange(-40.0, 41, 10)
         start = min((np.array([a, b, 0]) for a in tilts for b in tilts), key=lambda each: np.abs(cost(each)).sum())
         normal, origin = plane(optimize.least_squares(cost, start, loss="soft_l1", f_scale=0.1, max_nfev=20).x)
         ahead = front - (front @ normal) * normal

@@ -29,8 +29,10 @@ def as_scan(volumes: Mapping[int, Volume], *, lenient: bool = False) -> Scan:
 
     One that misses most of the brain is refused, or if `lenient` left out with a caution.
     """
-    first = volumes[lead := lead_of(volumes)]
-    shared, grid = with_zero_outside(first.voxels), first.grid
+    lead = lead_of(volumes)
+    first = volumes[lead]
+    grid = first.grid
+    shared = with_zero_outside(first.voxels)
     if not (seen := shared != 0).any():
         raise InputError(f"{first.path} is blank. Give the scan itself.")
     brain = filled(seen)

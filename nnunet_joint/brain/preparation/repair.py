@@ -17,10 +17,12 @@ _FAINT, _LEAST_HALO = 0.02, 0.03
 def repairs(voxels: np.ndarray, grid: Grid) -> Iterator[tuple[np.ndarray, str]]:
     """The voxels after each repair that was needed, and what it was."""
     if (mended := unwrapped(voxels)) is not None:
-        yield (voxels := mended), "wrapped values restored"
+        voxels = mended
+        yield voxels, "wrapped values restored"
     voxels = with_zero_outside(voxels)
     if (mended := without_hot_voxels(voxels)) is not None:
-        yield (voxels := mended), "hot voxels replaced"
+        voxels = mended
+        yield voxels, "hot voxels replaced"
     if (mended := without_halo(voxels, grid)) is not None:
         yield mended, "faint halo removed"
 
@@ -50,7 +52,8 @@ def without_hot_voxels(voxels: np.ndarray) -> np.ndarray | None:
     top = np.percentile(np.abs(sample[sample != 0]), 99.9)
     bright = np.argwhere(np.abs(voxels) > _BRIGHT * top)
     around = (bright[:, None] + np.array(list(np.ndindex(3, 3, 3))) - 1).clip(0, np.subtract(voxels.shape, 1))
-    neighbours, values = voxels[tuple(around.T)], np.abs(voxels[tuple(bright.T)])
+    neighbours = voxels[tuple(around.T)]
+    values = np.abs(voxels[tuple(bright.T)])
     # A vessel is bright too, but goes on.
     hot = (values > _ABSURD * top) | (np.sort(np.abs(neighbours), axis=0)[-2] < values / _LONE)
     if not hot.any():

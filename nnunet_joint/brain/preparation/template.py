@@ -80,7 +80,8 @@ def template(kind: str) -> Volume:
 
 def fit_template(scan: Scan, channel: int = 0) -> Fit:
     """An affine fit to a stripped scan's channel, from whichever of the 24 ways to lay its axes suits it best."""
-    grid, voxels = scan.grid.around(scan.mask, _SPACING_MM, _PADDING_MM), scan.images[channel]
+    grid = scan.grid.around(scan.mask, _SPACING_MM, _PADDING_MM)
+    voxels = scan.images[channel]
     if np.count_nonzero(scan.mask) * scan.grid.voxel_ml < _SMALLEST_ML:
         return Fit(np.eye(4), 0)
     # A scan may have been z-scored.
@@ -118,12 +119,15 @@ class _Matcher:
     """Inverse compositional image alignment (Baker and Matthews 2004), whose Jacobian is the template's alone."""
 
     def __init__(self, image: np.ndarray, grid: Grid, blur: float, step: int, iterations: int) -> None:
-        self.image, self.grid, self.iterations = ndimage.gaussian_filter(image, blur), grid, iterations
+        self.image = ndimage.gaussian_filter(image, blur)
+        self.grid = grid
+        self.iterations = iterations
         points, self.values, gradients = _coarse_template(blur, step)
         self.points = np.c_[points, np.ones(len(points))]
         self.jacobian = (gradients[:, :, None] * self.points[:, None]).reshape(-1, 12)
         own, theirs = grid.positions(self.image > 0.5), points[self.values > 0.5]
-        self.centres, self.scale = (own.mean(axis=0), theirs.mean(axis=0)), (len(own) / len(theirs)) ** (1 / 3) / step
+        self.centres = own.mean(axis=0), theirs.mean(axis=0)
+        self.scale = (len(own) / len(theirs)) ** (1 / 3) / step
         turns = [np.c_[np.cross(np.eye(3), axis), np.zeros(3)] for axis in np.eye(3)]
         shifts = [np.c_[np.zeros((3, 3)), axis] for axis in np.eye(3)]
         bases = {True: np.reshape([*turns, *shifts, np.eye(3, 4)], (7, 12)).T, False: np.eye(12)}
