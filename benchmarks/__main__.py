@@ -33,7 +33,7 @@ BENCHMARKS = {
 
 
 def parse(words: Sequence[str] | None = None) -> argparse.Namespace:
-    """Only the chosen benchmark is imported: a command that it starts would count PyTorch's memory as its own."""
+    """Only the chosen benchmark is imported, so that --help answers at once."""
     lines = [f"  {question:8} {name:12} {text}" for question, own in BENCHMARKS.items() for name, text in own.items()]
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",

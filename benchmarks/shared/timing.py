@@ -1,12 +1,14 @@
 """What a command costs from its start to its exit. It needs Linux."""
 
+import json
 import os
 import select
 import subprocess
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from nnunet_joint.errors import InputError
@@ -23,17 +25,25 @@ class Cost:
 
 
 def time_command(words: Sequence[object], log: Path, variables: Mapping[str, str] | None = None) -> Cost:
-    command = [str(word) for word in words]
-    start = time.perf_counter()
+    """A small Python starts it, as Linux counts the memory of a command's parent towards the command's peak."""
+    launcher = [sys.executable, "-I", __file__, *map(str, words)]
     with log.open("a") as output:
-        process = subprocess.Popen(command, env={**os.environ, **(variables or {})}, stdout=output, stderr=output)
+        done = subprocess.run(launcher, env={**os.environ, **(variables or {})}, stdout=subprocess.PIPE, stderr=output)
+    if done.returncode:
+        last_lines = "\n".join(log.read_text(errors="replace").splitlines()[-6:])
+        raise InputError(f"{words[0]} failed. {log} ends:\n{last_lines}")
+    return Cost(**json.loads(done.stdout))
+
+
+def _launch(command: Sequence[str]) -> Cost:
+    start = time.perf_counter()
+    process = subprocess.Popen(command, stdout=sys.stderr)
     summed_kb = _watch_memory(process.pid)
     _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - start
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
-        last_lines = "\n".join(log.read_text(errors="replace").splitlines()[-5:])
-        raise InputError(f"{command[0]} ended with status {process.returncode}. {log} ends:\n{last_lines}")
+        sys.exit(f"It ended with status {process.returncode}.")
     return Cost(
         seconds=seconds,
         processor_seconds=usage.ru_utime + usage.ru_stime,
@@ -67,3 +77,7 @@ def _read_share_kb(pid: int) -> int:
     with suppress(OSError, IndexError):
         return int(Path(f"/proc/{pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0])
     return 0
+
+
+if __name__ == "__main__":
+    print(json.dumps(asdict(_launch(sys.argv[1:]))))

@@ -1,4 +1,5 @@
 import math
+import sys
 from pathlib import Path
 
 import nibabel
@@ -11,6 +12,7 @@ from benchmarks.accuracy.methods import name_shared_checkpoint
 from benchmarks.clinical import visits
 from benchmarks.shared.cases import add_samseg, find_gliomas
 from benchmarks.shared.scores import average
+from benchmarks.shared.timing import time_command
 from benchmarks.speed.release import find_differences
 from nnunet_joint.errors import InputError
 
@@ -97,6 +99,13 @@ def test_missing_data_is_named(tmp_path):
 def test_a_method_goes_on_only_from_a_plain_row_that_was_trained_alike(flags, is_shared):
     plain = ["accuracy", "methods", "data", "work"]
     assert (name_shared_checkpoint(parse(plain + flags)) == name_shared_checkpoint(parse(plain))) == is_shared
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_commands_memory_leaves_out_the_benchmarks_own(tmp_path):
+    assert time_command(["true"], tmp_path / "log").largest_mb < 100
+    with pytest.raises(InputError, match="status 1"):
+        time_command(["false"], tmp_path / "log")
 
 
 def test_every_difference_from_a_release_is_named(tmp_path):
