@@ -1,4 +1,7 @@
-"""A trained model under nnU-Net's own commands, installed from the wheel."""
+"""A trained model under nnU-Net's own commands.
+
+`demo.run` starts cold, from the wheel. Where the installation is not under test, `Shell(demo.root)` saves the imports.
+"""
 
 import io
 import json
@@ -46,7 +49,7 @@ def variants(demo, tmp_path_factory):
             shutil.copy(files[channel], folder / f"{name}_{channel:04d}.nii.gz")
     image = nibabel.load(files[1])
     nibabel.save(nibabel.Nifti1Image(np.full(image.shape, 7.0), image.affine), folder / "blank_0001.nii.gz")
-    demo.run(*PREDICT, "-i", folder, "-o", folder / "out")
+    Shell(demo.root).run(*PREDICT, "-i", folder, "-o", folder / "out")
     return folder
 
 
@@ -155,7 +158,8 @@ def test_clinical_folder_agrees_with_the_clean_result_however_it_is_saved(demo, 
         save(folder / "moved" / f"{word}.nii", voxels, turned @ image.affine if word == "flair" else image.affine)
         reoriented = image.as_reoriented([[2, -1], [0, 1], [1, -1]])
         save(folder / "p07" / f"p07_{word}.nii.gz", np.asanyarray(reoriented.dataobj), reoriented.affine)
-    demo.run("nnUNetJoint_predict", "-i", folder, "-o", tmp_path / "out", "-m", demo.folder("results") / MODEL)
+    model = demo.folder("results") / MODEL
+    Shell(demo.root).run("nnUNetJoint_predict", "-i", folder, "-o", tmp_path / "out", "-m", model)
     brain = load(scans(demo)[0]) != 0
     for case, least in (("sub-1", 0.99), ("dicom_case", 0.99), ("p07", 0.99), ("moved", 0.95)):
         labels = nibabel.as_closest_canonical(nibabel.load(tmp_path / "out" / f"{case}.nii.gz")).get_fdata()
