@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from programs.training import as_on_a_gpu
-from support import CPU_PLANS, TRAINER, Shell, edit_json
+from support import TRAINER, Shell
 
 from nnunet_joint.plugin import TRAINERS
 
@@ -35,9 +35,6 @@ def gpu(tmp_path):
 
 
 def test_every_trainer_learns_in_float16_through_overflows_with_workers(gpu):
-    # Most CPUs convolve 25 times slower in float16.
-    (plans,) = gpu.folder("preprocessed").glob(f"*/{CPU_PLANS}.json")
-    edit_json(plans, lambda content: content["configurations"]["3d_fullres"].update(patch_size=[8, 8, 8]))
     output = gpu.run(as_on_a_gpu.train_through_overflows, list(TRAINERS), nnUNet_n_proc_DA="1")
     assert output.count("Training done") == len(TRAINERS)
 
