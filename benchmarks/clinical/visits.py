@@ -24,20 +24,21 @@ from scipy.spatial.transform import Rotation
 from benchmarks.shared.cases import Case, find_files, find_gliomas, find_ward_visits
 from benchmarks.shared.console import add_folders, add_parts
 from benchmarks.shared.transforms import read_from_common_space, reference_folder
+from nnunet_joint import predict
 from nnunet_joint.dataset.description import read_dataset
 from nnunet_joint.evaluation.pieces import pieces_of
 from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.io.formats import read_labels, read_volume
 from nnunet_joint.io.nifti import write_image
 from nnunet_joint.predict import Change, Segmenter
-from nnunet_joint.results import batch, saving
+from nnunet_joint.results import saving
 
 # A demyelinating lesion, against the white matter that it replaces.
 _LESION_CONTRAST = {"T1": 0.8, "T2": 1.7, "FLAIR": 1.6}
 _RADIUS_MM = 6.2
 _TOUCHING_MM = 2
-# What the part `cost` times. None of them calls another.
-_MEASURING = ((batch, "measure"), (saving, "record_labels"), (saving, "write_view"), (Segmenter, "changes"))
+# What the part `cost` times, each in the module that calls it. None of them calls another.
+_MEASURING = ((predict, "measure"), (saving, "record_labels"), (saving, "write_view"), (Segmenter, "changes"))
 
 Scans = Mapping[str, Path]
 
@@ -129,6 +130,8 @@ class Parts:
                 spent.clear()
                 start = time.process_time()
                 self._compare(f"cost {name}", *visits)
+                if len(spent) < len(_MEASURING):
+                    raise RuntimeError("A prediction no longer calls all of _MEASURING, so its cost would be too low.")
                 added = sum(spent)
                 rest = time.process_time() - start - added
                 print(f"{name}, {len(visits)} case(s): {added:.1f} s on top of {rest:.1f} s, {added / rest:.0%}")
