@@ -10,7 +10,7 @@ from nnunet_joint.cli.console import command
 
 BENCHMARKS = {
     "accuracy": {
-        "short_run": "What does the README's short run score?",
+        "short_run": "What does the manual's short run score?",
         "held_out": "What does a model score on cases that no default was chosen on?",
         "methods": "Which method is best, on a real shift and on a known one?",
         "starter": "What does the starter model score? These are the model card's figures.",

@@ -1,4 +1,4 @@
-"""The README's short run, through the installed commands. `accuracy methods` has the other methods.
+"""The manual's short run, through the installed commands. `accuracy methods` has the other methods.
 
 DATA holds oasis/{train,test}, brats2018_2mm/{train,test,test_samseg} and head_label_maps. WORK receives the models,
 predictions, scores and a picture of each patient. A row that WORK holds already is not run again.

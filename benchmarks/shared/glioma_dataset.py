@@ -1,4 +1,4 @@
-"""The dataset of the README's short run: controls with tissue labels, and gliomas with tumour labels."""
+"""The dataset of the manual's short run: controls with tissue labels, and gliomas with tumour labels."""
 
 import pickle
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """This checkout against a release, through nnUNetJoint_predict with the starter model. The two take turns.
 
-  results  Whether the label maps and tables of DATA/ward/scans and DATA/ms_tabriz/scans are the same.
+  results  Whether the label maps and tables of DATA/ward/scans and DATA/ms_tabriz/scans are the same. If not, it fails.
   times    A fresh visit of the ward, and a rerun after one voxel of its label map is edited, from start to exit.
 
 Nothing else may run meanwhile. Each time is a median, with its range. WORK receives both sides' results.
@@ -72,7 +72,7 @@ def run(arguments: Namespace) -> None:
             (scans,) = find_files(arguments.data, f"{cohort}/scans")
             for side in (ours, release):
                 side.predict(scans, cohort)
-            _print_differences(cohort, ours.folder / cohort, release.folder / cohort)
+            _check_equal(cohort, ours.folder / cohort, release.folder / cohort)
     if "times" in arguments.parts:
         for name in arguments.visits:
             _time_visit(visits[name], ours, release, arguments.runs)
@@ -117,12 +117,11 @@ def _compare_tables(*paths: Path) -> str:
     return f"{len(lines)} line(s) differ, from line {lines[0]} on" if lines else ""
 
 
-def _print_differences(title: str, ours: Path, theirs: Path) -> None:
+def _check_equal(title: str, ours: Path, theirs: Path) -> None:
     if differences := find_differences(ours, theirs):
-        print(f"{title}: NOT the release's.", *differences, sep="\n  ")
-    else:
-        maps = len(list(ours.glob("*.nii.gz")))
-        print(f"{title}: {maps} label map(s), {', '.join(_TABLES)} equal the release's.")
+        raise InputError("\n".join([f"{title} is not the release's. Compare {ours} with {theirs}.", *differences]))
+    maps = len(list(ours.glob("*.nii.gz")))
+    print(f"{title}: {maps} label map(s), {', '.join(_TABLES)} equal the release's.")
 
 
 def _time_visit(visit: Case, ours: Side, release: Side, runs: int) -> None:
@@ -149,7 +148,6 @@ def _time_visit(visit: Case, ours: Side, release: Side, runs: int) -> None:
                 raise InputError(f"{volumes} is as before the edit, so the rerun has not measured again.")
         turns.reverse()
 
-    _print_differences(f"{visit.name} after the edit", ours.folder / name, release.folder / name)
     print_header(visit.name, "Wall time", "Processor time")
     _print_seconds("Our fresh case, s", costs["ours"])
     _print_seconds("The release's fresh case, s", costs["release"])
@@ -158,6 +156,7 @@ def _time_visit(visit: Case, ours: Side, release: Side, runs: int) -> None:
     _print_ratios("Our fresh case / the release's", costs["ours"], costs["release"])
     _print_ratios("Our rerun / our fresh case", costs["ours again"], costs["ours"])
     _print_ratios("The release's rerun / its fresh case", costs["release again"], costs["release"])
+    _check_equal(f"{visit.name} after the edit", ours.folder / name, release.folder / name)
 
 
 def _edit_one_voxel(results: Path) -> None:
