@@ -68,7 +68,7 @@ class Pipeline(Method):
         truth = truth.of_tissue()
         with self.run.autocast():
             logits = self.run.model.tissue(data, weights).logits
-        return self._named("tissue", logits, truth)
+        return self._branch_terms("tissue", logits, truth)
 
     def lesion_terms(self, batch: Batch, controls: Sequence[int]) -> Terms:
         """On the patients and every other control, which shows the branch what is no lesion."""
@@ -77,9 +77,9 @@ class Pipeline(Method):
         truth = chosen.truth.of_lesions()
         with self.run.autocast():
             logits = self.run.model.lesions(chosen.data, chosen.present).logits
-        return self._named("lesion", logits, truth)
+        return self._branch_terms("lesion", logits, truth)
 
-    def _named(self, task: str, logits: Sequence[Tensor], truth: PartialLabels) -> Terms:
+    def _branch_terms(self, task: str, logits: Sequence[Tensor], truth: PartialLabels) -> Terms:
         terms = deeply_supervised(logits, truth, self.objective)
         return {f"{task}_branch": torch.stack(list(terms.values())).sum()}
 

@@ -10,7 +10,7 @@ from nnunet_joint.geometry.filters import blur, smooth_field
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.geometry.masks import bounding_box, filled
 from nnunet_joint.io.nifti import write_image
-from nnunet_joint.training.pushing import pushed_aside
+from nnunet_joint.training.pushing import push_aside
 
 # In the template's millimetres.
 _TUMOUR_MM = (-30, 22, 24)
@@ -43,7 +43,7 @@ def write_head(folder: Path) -> None:
     # The tumour is a set of uneven shells, each with a soft edge.
     offsets = np.indices(brain.shape, np.float32).T - apply_affine(np.linalg.inv(affine), _TUMOUR_MM).astype(np.float32)
     radius = np.linalg.norm(offsets.T, axis=0) + 1.5 * smooth_field(brain.shape, spacing_mm, 14, rng)
-    (grey, white), _ = pushed_aside(tissue, np.where(brain, 1, -1), radius < 15, spacing_mm, 0.5)
+    (grey, white), _ = push_aside(tissue, np.where(brain, 1, -1), radius < 15, spacing_mm, 0.5)
     fluid = (1 - grey - white).clip(0)
     core = ((16 - radius) / 2 + 0.5).clip(0, 1)
     necrosis = ((11 - radius) / 2 + 0.5).clip(0, 1)

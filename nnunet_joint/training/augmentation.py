@@ -18,7 +18,7 @@ from nnunet_joint.domain.samples import Sample
 from nnunet_joint.methods.method import CommonSettings
 from nnunet_joint.training.cutting import CaseSummary
 from nnunet_joint.training.pasting import LesionLabels, paste_lesion
-from nnunet_joint.training.pushing import pushed_aside
+from nnunet_joint.training.pushing import push_aside
 
 
 class Augmentation:
@@ -115,7 +115,7 @@ class Augmentation:
         for label in self.diffuse_lesions:
             mass &= donor.labels != label
         strength = rng.uniform(0, self.settings.mass_effect)
-        images, labels = pushed_aside(_stack_images(host), host.labels, mass, self.spacing_mm, strength)
+        images, labels = push_aside(_stack_images(host), host.labels, mass, self.spacing_mm, strength)
         under = replace(host, images=dict(zip(host.images, images, strict=True)), labels=labels)
 
         donated = self._confine_diffuse_lesions(donor.labels, labels)

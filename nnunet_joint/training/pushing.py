@@ -14,7 +14,7 @@ from nnunet_joint.geometry.filters import blur
 _FADING_MM = 6.0
 
 
-def pushed_aside(
+def push_aside(
     images: np.ndarray, labels: np.ndarray, mass: np.ndarray, spacing_mm: Sequence[float], strength: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Images (channel, *space) and their labels, moved away from the voxels of `mass`. The scan keeps its outline.

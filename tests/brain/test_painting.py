@@ -4,7 +4,7 @@ import pytest
 from nnunet_joint.brain.painting.contrasts import Canvas, Levels, guide_of, paint_lesion
 from nnunet_joint.dataset.intensity import OUTSIDE
 from nnunet_joint.methods.artefacts import as_signal
-from nnunet_joint.training.pushing import pushed_aside
+from nnunet_joint.training.pushing import push_aside
 
 GREY, WHITE, FLUID = 1, 2, 3
 SPACING_MM = (2.0, 2.0, 2.0)
@@ -36,7 +36,7 @@ def test_painted_lesion_shows_in_its_mask_alone(modality, sign):
 
 @pytest.mark.parametrize("strength", [0.2, 0.6])
 def test_mass_pushes_image_and_labels_away_together_without_folds_and_the_outline_stays(strength):
-    (came_from,), labels = pushed_aside(np.float32(RADIUS_MM[None]), LABELS, RADIUS_MM < 14, SPACING_MM, strength)
+    (came_from,), labels = push_aside(np.float32(RADIUS_MM[None]), LABELS, RADIUS_MM < 14, SPACING_MM, strength)
     ray = came_from[24, 24, 26:]
     assert np.all(np.diff(ray) > 0)
     assert (RADIUS_MM - came_from)[np.abs(RADIUS_MM - 14) < 1].min() > 10 * strength

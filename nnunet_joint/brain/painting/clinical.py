@@ -18,7 +18,7 @@ from nnunet_joint.methods.artefacts import (
     bias_field,
     slice_thickly,
 )
-from nnunet_joint.training.pushing import pushed_aside
+from nnunet_joint.training.pushing import push_aside
 
 BRIGHTEST_FLUID = 0.7
 _LARGEST_LUMP_MM = 24
@@ -46,7 +46,7 @@ def as_patient(
     signal = np.where(brain, signal, surroundings)
     labels = np.where(tissue, widened, np.where(kept, labels, OUTSIDE))
     if rng.random() < 0.3:
-        (signal,), labels = pushed_aside(signal[None], labels, np.isin(labels, fluids), spacing_mm, rng.uniform(0, 0.5))
+        (signal,), labels = push_aside(signal[None], labels, np.isin(labels, fluids), spacing_mm, rng.uniform(0, 0.5))
     return signal, np.where(rim & (labels == OUTSIDE), 0, labels)
 
 

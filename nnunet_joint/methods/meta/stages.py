@@ -142,7 +142,7 @@ class Meta(Pipeline):
         with run.autocast():
             tissue = model.tissue(data, weights)
             logits = model.join(BranchPass([tissue.logits[0][: len(batch)]], tissue.features[: len(batch)]), lesions)
-        outer = self._named("tissue", tissue.logits, unpasted.only(samples).truth.of_tissue())
+        outer = self._branch_terms("tissue", tissue.logits, unpasted.only(samples).truth.of_tissue())
         return self.objective.supervised(logits, batch.truth, pooled) | {"outer": outer["tissue_branch"]}
 
     def _adapted_to_one(self, batch: Batch, lesions: Tensor) -> tuple[int, Task, Weights] | None:

@@ -18,13 +18,13 @@ def score_a_pasted_lesion_in_stage_3():
     trainer.on_train_start()
     trainer._tried_step = 7
     scored = []
-    stock = trainer.method._named
+    stock = trainer.method._branch_terms
 
     def named(task, logits, truth):
         scored.append(truth)
         return stock(task, logits, truth)
 
-    trainer.method._named = named
+    trainer.method._branch_terms = named
     for _ in range(8):
         loaded = next(trainer.dataloader_train)
         batch = trainer.on_device(loaded)
