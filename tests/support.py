@@ -1,6 +1,7 @@
 """Helpers that tests of several packages share."""
 
 import csv
+import gzip
 import json
 import os
 import shutil
@@ -130,6 +131,15 @@ def convert(target, recipe=None, **folders):
 
 def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def unpacked(path):
+    """To compare files that were written apart: the same image is not always packed into the same bytes."""
+    return gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+
+
+def unpacked_contents(folder):
+    return {name: unpacked(folder / name) for name in contents(folder)}
 
 
 def load(path):

@@ -1,5 +1,6 @@
 """NIfTI files, however they were saved, to arrays with a grid, and back."""
 
+import hashlib
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,6 +59,15 @@ def write_image(path: Path, voxels: np.ndarray, grid: Grid) -> None:
     content = header.binaryblock.ljust(header.single_vox_offset, b"\0") + voxels.tobytes("F")
     with written_atomically(path) as temporary:
         temporary.write_bytes(igzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content)
+
+
+def digest_unpacked(path: Path) -> str:
+    """SHA-256 of a file after gzip. ISA-L does not always pack the same image into the same bytes."""
+    total = hashlib.sha256()
+    with _opened(path) as stream:
+        while block := stream.read(2**20):
+            total.update(block)
+    return total.hexdigest()
 
 
 def header_for(voxels: np.ndarray, grid: Grid) -> nibabel.Nifti1Header:

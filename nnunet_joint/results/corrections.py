@@ -13,6 +13,7 @@ from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.io.formats import read_grid
 from nnunet_joint.io.label_maps import read_labels_onto
+from nnunet_joint.io.nifti import digest_unpacked
 from nnunet_joint.results.records import LabelsRecord, Record
 from nnunet_joint.support.files import digest
 
@@ -98,8 +99,9 @@ def drop_copies(folder: Path, case: str, kept: list[Path]) -> list[Path]:
     """Remove those that prove to be the model's new map, as one is that a kill has left. Returns the others."""
     new = label_files(folder, case)
     for path in kept:
-        if new and digest([path]) == digest(new):
-            path.unlink()
+        with suppress(InputError):  # A damaged file is no copy.
+            if new and digest_unpacked(path) == digest_unpacked(new[0]):
+                path.unlink()
     return [path for path in kept if path.exists()]
 
 

@@ -12,10 +12,10 @@ from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.intake.cases import Visit
 from nnunet_joint.io.formats import read_volume
-from nnunet_joint.io.nifti import write_image
+from nnunet_joint.io.nifti import digest_unpacked, write_image
 from nnunet_joint.results.model import ChosenModel
 from nnunet_joint.results.steps import read_volumes
-from nnunet_joint.support.files import digest, read_json, write_json
+from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 1
@@ -43,7 +43,7 @@ def write_preparation(folder: Path, preparation: Preparation, model: ChosenModel
     """Into the case's own folder."""
     write_image(folder / _MASK, preparation.mask.astype(np.uint8), preparation.grid)
     stored = _Stored(
-        mask_sha256=digest([folder / _MASK]),
+        mask_sha256=digest_unpacked(folder / _MASK),
         affine=_as_rows(preparation.grid.affine),
         modalities=tuple(model.channels[channel] for channel in preparation.channels),
         done=preparation.done,
@@ -60,7 +60,7 @@ def read_preparation(folder: Path, visit: Visit, model: ChosenModel) -> Preparat
     path = folder / _NOTES
     try:
         stored = parse(_Stored, without_version(read_json(path), FORMAT_VERSION, str(path)), str(path))
-        if digest([folder / _MASK]) != stored.mask_sha256:
+        if digest_unpacked(folder / _MASK) != stored.mask_sha256:
             return None
         volume = read_volume(folder / _MASK)
         channels = tuple(map(model.channels.index, stored.modalities))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from resaved import reoriented
-from support import contents, convert, load, save, sources
+from support import contents, convert, load, save, sources, unpacked_contents
 
 from dataset_conversion import raw
 from nnunet_joint.errors import InputError
@@ -188,7 +188,7 @@ def test_interrupted_run_shows_no_half_dataset_and_the_next_one_goes_on(cohort, 
     assert {name[:14] for name in written} == {"brats2018_1001", "brats2018_1002"}
     assert list(target.parent.iterdir()) == [target]
     convert(tmp_path / "at once", brats2018=patients)
-    assert contents(target) == contents(tmp_path / "at once")
+    assert unpacked_contents(target) == unpacked_contents(tmp_path / "at once")
 
 
 def test_contact_sheet_shows_each_class_in_its_colour(cohort, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import SimpleITK as sitk
 from brains import brain, moved
 from PIL import Image
-from support import contents, load, read_csv, save
+from support import contents, load, read_csv, save, unpacked
 
 from nnunet_joint.errors import InputError, collected_cautions
 from nnunet_joint.io.formats import read_volume
@@ -149,7 +149,7 @@ def test_bad_input_is_refused_with_what_to_give_instead(scans, remedy):
 
 def test_result_saves_its_labels_and_never_over_a_scan(case, tmp_path):
     path = case.result.save(tmp_path / "new" / "labels.nii.gz")
-    assert path.read_bytes() == (case.output / "p.nii.gz").read_bytes()
+    assert unpacked(path) == unpacked(case.output / "p.nii.gz")
     before = contents(case.files["T1"].parent)
     for scan in case.files.values():
         with pytest.raises(InputError, match="is one of the scans"):

@@ -1,5 +1,6 @@
 """An edited label map is measured with the mask and the transforms that its case has kept."""
 
+import gzip
 import json
 import shutil
 from types import SimpleNamespace
@@ -9,12 +10,12 @@ import numpy as np
 import pytest
 from brains import brain, moved, with_skull
 from programs import prediction
-from support import Shell, load, read_csv, save
+from support import Shell, load, read_csv, save, unpacked
 
 from nnunet_joint.brain.preparation import harmonise, steps
 from nnunet_joint.geometry import registration
 from nnunet_joint.predict import Segmenter
-from nnunet_joint.results import changes, records
+from nnunet_joint.results import changes, corrections, records
 
 IMAGES, AFFINE = brain(3)
 CASE = "pat01_followup"
@@ -76,10 +77,19 @@ def test_rerun_after_an_edit_does_without_pytorch(first, tmp_path):
 def test_damaged_preparation_is_made_again(first, tmp_path, name):
     output = copy_with_edit(first, tmp_path / "out", (30, 35, 35))
     path = output / "cases" / CASE / name
-    sound = path.read_bytes()
+    sound = unpacked(path)
     if name == "mask.nii.gz":
         save(path, np.ones(IMAGES["T1"].shape, np.uint8), AFFINE)
     else:
         path.write_text(json.dumps(json.loads(sound) | {"affine": [[1]]}))
     _, record = first.segmenter.predict_folder(first.scans, output)
-    assert (record.error, path.read_bytes()) == (None, sound)
+    assert (record.error, unpacked(path)) == (None, sound)
+
+
+def test_set_aside_map_is_dropped_only_if_it_is_the_new_one_however_packed(tmp_path):
+    new = unpacked(save(tmp_path / "p.nii.gz", np.arange(64, dtype=np.uint8).reshape(4, 4, 4)))
+    kept = {"copy": gzip.compress(new, 0), "edited": gzip.compress(new[:-1] + b"\0"), "cut": gzip.compress(new)[:-20]}
+    for name, content in kept.items():
+        (tmp_path / name).write_bytes(content)
+    left = corrections.drop_copies(tmp_path, "p", [tmp_path / name for name in kept])
+    assert [path.name for path in left] == ["edited", "cut"]
