@@ -1,7 +1,6 @@
 """An edited label map is measured with the mask and the transforms that its case has kept."""
 
 import gzip
-import json
 import shutil
 from types import SimpleNamespace
 from unittest.mock import Mock
@@ -10,12 +9,16 @@ import numpy as np
 import pytest
 from brains import brain, moved, with_skull
 from programs import prediction
-from support import Shell, load, read_csv, save, unpacked
+from support import Shell, edit_json, load, read_csv, save, unpacked
 
 from nnunet_joint.brain.preparation import harmonise, steps
 from nnunet_joint.geometry import registration
+from nnunet_joint.inference.model_folder import ModelFolder
 from nnunet_joint.predict import Segmenter
 from nnunet_joint.results import changes, corrections, records
+from nnunet_joint.results.model import ChosenModel
+from nnunet_joint.results.preparations import read_preparation
+from nnunet_joint.starter import MODEL, WEIGHTS
 
 IMAGES, AFFINE = brain(3)
 CASE = "pat01_followup"
@@ -74,16 +77,18 @@ def test_rerun_after_an_edit_does_without_pytorch(first, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["mask.nii.gz", "preparation.json"])
-def test_damaged_preparation_is_made_again(first, tmp_path, name):
-    output = copy_with_edit(first, tmp_path / "out", (30, 35, 35))
-    path = output / "cases" / CASE / name
-    sound = unpacked(path)
+def test_changed_preparation_is_not_used(first, tmp_path, name):
+    folder = shutil.copytree(first.output / "cases" / CASE, tmp_path / CASE)
+    _, visit = first.segmenter.find_cases(first.scans).cases
+    model = ChosenModel(
+        ModelFolder.at(MODEL, None, WEIGHTS.name), device=None, fast=True, grouping=None, min_lesion_ml=0
+    )
+    assert read_preparation(folder, visit, model).channels == (0, 3)
     if name == "mask.nii.gz":
-        save(path, np.ones(IMAGES["T1"].shape, np.uint8), AFFINE)
+        save(folder / name, np.ones(IMAGES["T1"].shape, np.uint8), AFFINE)
     else:
-        path.write_text(json.dumps(json.loads(sound) | {"affine": [[1]]}))
-    _, record = first.segmenter.predict_folder(first.scans, output)
-    assert (record.error, unpacked(path)) == (None, sound)
+        edit_json(folder / name, lambda content: content.update(affine=[[1]]))
+    assert read_preparation(folder, visit, model) is None
 
 
 def test_set_aside_map_is_dropped_only_if_it_is_the_new_one_however_packed(tmp_path):
