@@ -55,7 +55,14 @@ class ImageInput(Input):
 
     @property
     def files(self) -> tuple[Path, ...]:
-        return ()
+        return self.loaded_from
+
+    @property
+    def stated_path(self) -> str:
+        return str(self.path)
+
+    def lies_in(self, folder: Path) -> bool:
+        return any(folder.resolve() in file.resolve().parents for file in self.files)
 
     def grid(self) -> Grid:
         return self.volume.grid

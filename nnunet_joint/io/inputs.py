@@ -10,6 +10,7 @@ from nnunet_joint.io.dicom.headers import damaged
 from nnunet_joint.io.dicom.series import Series, find_series
 from nnunet_joint.io.formats import header_of, parts_of, read_grid, read_volume, without_ending
 from nnunet_joint.support import archives
+from nnunet_joint.support.files import digest
 from nnunet_joint.support.folders import visible_files
 
 
@@ -55,6 +56,18 @@ class Input:
     def identity(self) -> tuple[Path, int]:
         """Equal for one scan, however it was named."""
         return self.first_file.resolve(), self.series.frames[0].index if self.series and self.series.frames else 0
+
+    @property
+    def stated_path(self) -> str:
+        """As a record gives it."""
+        return str(self.path.absolute())
+
+    def lies_in(self, folder: Path) -> bool:
+        return folder.resolve() in self.first_file.resolve().parents
+
+    def digest(self) -> str:
+        """SHA-256 of its files, which are read for it."""
+        return digest(self.files)
 
     def grid(self) -> Grid:
         """From headers alone."""

@@ -14,7 +14,6 @@ from nnunet_joint.errors import InputError
 from nnunet_joint.geometry.grid import Grid
 from nnunet_joint.intake.cases import Intake, Visit, VisitIdentity, check_name
 from nnunet_joint.io.formats import without_ending
-from nnunet_joint.io.in_memory import ImageInput
 from nnunet_joint.io.nifti import header_for, stem, write_image
 from nnunet_joint.reports.slices import draw_case
 from nnunet_joint.reports.summary import start_batch, write_summary
@@ -117,8 +116,7 @@ class Result:
                 raise InputError(f"{target} is no name for a NIfTI file. End it in .nii.gz or .nii.")
             raise InputError(f"{target} is taken as a folder, in which the case needs a name. Give save(folder, name).")
         for scan in self._visit.inputs.values():
-            files = scan.loaded_from if isinstance(scan, ImageInput) else scan.files
-            if target.resolve() in (file.resolve() for file in files):
+            if target.resolve() in (file.resolve() for file in scan.files):
                 raise InputError(f"{target} is one of the scans. Choose another name for the labels.")
         with writing(target, _REMEDY):
             target.parent.mkdir(parents=True, exist_ok=True)

@@ -15,15 +15,7 @@ from nnunet_joint.results.corrections import drop_copies, is_as_measured, label_
 from nnunet_joint.results.extras import DicomWriter, Extras
 from nnunet_joint.results.folder import ResultsFolder
 from nnunet_joint.results.preparations import read_preparation
-from nnunet_joint.results.records import (
-    Choice,
-    InputRecord,
-    Record,
-    case_folder,
-    record_inputs,
-    stated_path,
-    write_record,
-)
+from nnunet_joint.results.records import Choice, InputRecord, Record, case_folder, record_inputs, write_record
 from nnunet_joint.results.saving import Destination, save
 from nnunet_joint.results.steps import MeasuredCase, Segmentation, measure, prepare, segment
 from nnunet_joint.results.subjects import with_visit
@@ -78,7 +70,7 @@ class Batch:
             error=error,
             inputs=inputs,
             versions=self.folder.versions,
-            choices=tuple(Choice(stated_path(each), modality, why) for each, modality, why in visit.choices),
+            choices=tuple(Choice(each.stated_path, modality, why) for each, modality, why in visit.choices),
             folder=str(self.found_in.absolute()) if self.found_in else None,
             min_lesion_ml=self.model.min_lesion_ml,
         )

@@ -12,7 +12,6 @@ from nnunet_joint.domain.findings import warning_flag
 from nnunet_joint.errors import InputError
 from nnunet_joint.intake.cases import RUN_FILE, Intake, Visit
 from nnunet_joint.io.formats import without_ending
-from nnunet_joint.io.in_memory import ImageInput
 from nnunet_joint.results.corrections import is_as_measured
 from nnunet_joint.results.model import ChosenModel
 from nnunet_joint.results.records import Record, case_folder, read_record
@@ -102,10 +101,8 @@ class ResultsFolder:
 
 def check_apart(output: Path, visits: Iterable[Visit]) -> None:
     """Results must not be written among the scans, which they could replace."""
-    real = output.resolve()
     for scan in (scan for visit in visits for scan in visit.scans):
-        files = scan.loaded_from if isinstance(scan, ImageInput) else [scan.first_file]
-        if any(real in file.resolve().parents for file in files):
+        if scan.lies_in(output):
             raise InputError(f"{output} holds the scan {scan.path}. Choose a folder of its own for the results.")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnunet_joint.domain.findings import Flag
 from nnunet_joint.domain.preparation import Preparation
-from nnunet_joint.errors import InputError, collected_cautions
+from nnunet_joint.errors import collected_cautions
 from nnunet_joint.geometry.scan import Scan
 from nnunet_joint.intake.cases import Visit
 from nnunet_joint.io.formats import read_volume
@@ -68,7 +68,7 @@ def read_preparation(folder: Path, visit: Visit, model: ChosenModel) -> Preparat
         grid = replace(volume.grid, affine=np.reshape(stored.affine, (4, 4)))
         template = None if stored.template is None else np.reshape(stored.template, (4, 4))
         rotation = None if stored.rotation is None else np.reshape(stored.rotation, (3, 3))
-    except (InputError, ValueError):
+    except ValueError:  # An InputError is one, too.
         return None
     mask = volume.voxels > 0
 

@@ -6,9 +6,8 @@ from pathlib import Path
 
 from nnunet_joint.domain.findings import NOTES, Flag, Lesion, Measures
 from nnunet_joint.errors import InputError
-from nnunet_joint.io.in_memory import ImageInput
 from nnunet_joint.io.inputs import Input
-from nnunet_joint.support.files import digest, read_json, write_json
+from nnunet_joint.support.files import read_json, write_json
 from nnunet_joint.support.parsing import parse, without_version
 
 FORMAT_VERSION = 2
@@ -119,16 +118,9 @@ def with_measures(record: Record, measures: Measures) -> Record:
     return replace(record, **vars(measures))
 
 
-def stated_path(scan: Input) -> str:
-    return str(scan.path if isinstance(scan, ImageInput) else scan.path.absolute())
-
-
 def record_inputs(scans: Mapping[str, Input]) -> dict[str, InputRecord]:
     """It reads every file once."""
-    return {
-        modality: InputRecord(stated_path(scan), scan.digest() if isinstance(scan, ImageInput) else digest(scan.files))
-        for modality, scan in scans.items()
-    }
+    return {modality: InputRecord(scan.stated_path, scan.digest()) for modality, scan in scans.items()}
 
 
 def case_folder(output: Path, case: str) -> Path:

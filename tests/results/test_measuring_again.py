@@ -14,8 +14,9 @@ from support import Shell, edit_json, load, read_csv, save, unpacked
 from nnunet_joint.brain.preparation import harmonise, steps
 from nnunet_joint.geometry import registration
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.io import inputs
 from nnunet_joint.predict import Segmenter
-from nnunet_joint.results import changes, corrections, records
+from nnunet_joint.results import changes, corrections
 from nnunet_joint.results.model import ChosenModel
 from nnunet_joint.results.preparations import read_preparation
 from nnunet_joint.starter import MODEL, WEIGHTS
@@ -61,7 +62,7 @@ def test_edit_gives_what_preparing_again_gives_without_doing_so(first, tmp_path,
     kept = copy_with_edit(first, tmp_path / "kept", voxel)
     for module, name in ((harmonise, "extract_brain"), (steps, "fit_template"), (registration, "register")):
         monkeypatch.setattr(module, name, Mock(side_effect=AssertionError))
-    monkeypatch.setattr(records, "digest", digest := Mock(wraps=records.digest))
+    monkeypatch.setattr(inputs, "digest", digest := Mock(wraps=inputs.digest))
     monkeypatch.setattr(changes, "register", register := Mock(wraps=changes.register))
     _, record = first.segmenter.predict_folder(first.scans, kept)
     assert (record.error, record.edited) == (None, True)
