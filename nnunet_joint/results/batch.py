@@ -14,7 +14,7 @@ from nnunet_joint.intake.cases import Visit
 from nnunet_joint.results.corrections import drop_copies, is_as_measured, label_files, make_way, read_kept_labels
 from nnunet_joint.results.extras import DicomWriter, Extras
 from nnunet_joint.results.folder import ResultsFolder
-from nnunet_joint.results.preparations import read_preparation
+from nnunet_joint.results.preparations import read_preparation, write_preparation
 from nnunet_joint.results.records import Choice, InputRecord, Record, case_folder, record_inputs, write_record
 from nnunet_joint.results.saving import Destination, save
 from nnunet_joint.results.steps import MeasuredCase, Segmentation, measure, prepare, segment
@@ -48,17 +48,16 @@ class Batch:
             inputs = {} if error else inputs or record_inputs(visit.inputs)
         except InputError as unreadable:
             inputs, error = {}, str(unreadable)
-        origin = self._origin(visit, inputs, error)
         earlier = self.folder.record(visit.name)
         with self.folder.writing():
             if earlier is None or not self._has_labels_of(earlier, inputs):
-                record = self._predict(visit, origin, earlier, predict)
+                record = self._predict(visit, self._origin(visit, inputs, error), earlier, predict)
             elif self._is_finished(earlier, visit):
                 if (record := with_visit(earlier, visit)) != earlier:
                     write_record(self.folder.path, record)
                 return record, False
             else:
-                record = self._measure_again(visit, origin, earlier)
+                record = self._measure_again(visit, self._origin(visit, inputs, error), earlier)
             write_record(self.folder.path, record)
         return record, True
 
@@ -129,7 +128,8 @@ class Batch:
         warned = tuple(flag for flag in earlier.flags if flag.kind == "warning")
         origin = replace(origin, versions=earlier.versions or origin.versions, flags=warned)
         try:
-            preparation = read_preparation(case_folder(output, visit.name), visit, model) or prepare(visit, model)
+            stored = read_preparation(case_folder(output, visit.name), visit, model)
+            preparation = stored or prepare(visit, model)
             with collected_cautions() as cautions:
                 kept = read_kept_labels(output, earlier, preparation.grid, model.classes.dataset)
             prediction = None
@@ -137,7 +137,10 @@ class Batch:
                 again = segment(preparation, model, visit.name)
                 prediction, cautions = again.prediction, [*again.cautions, *cautions]
             segmentation = Segmentation(kept.labels, earlier.uncertainty or 0, tuple(cautions), prediction)
-            return save(measure(preparation, segmentation, model), visit, origin, self.destination, kept)
+            case = measure(preparation, segmentation, model)
+            if not stored:
+                write_preparation(case_folder(output, visit.name), preparation, model)
+            return save(case, visit, origin, self.destination, kept)
         except OSError:
             raise
         except Exception as error:

@@ -42,13 +42,14 @@ def save(
 
     Args:
         origin: Says whose result it is and what it is made of, and has any warnings so far.
-        kept: The file that the labels were read from. It stays as it is.
+        kept: The file that the labels were read from. It stays as it is, and so does the stored preparation.
     """
     output, model = destination.folder, destination.model
     preparation, labels = case.preparation, case.segmentation.labels
     folder = case_folder(output, visit.name)
     folder.mkdir(parents=True, exist_ok=True)
-    write_preparation(folder, preparation, model)
+    if not kept:
+        write_preparation(folder, preparation, model)
     write_view(output, visit.name, preparation, labels, model.channels)
     failures = list(_write_extras(case, visit, destination))
     file = kept.file if kept else output / f"{visit.name}.nii.gz"

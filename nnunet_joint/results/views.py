@@ -40,23 +40,25 @@ def view_json(folder: Path, case: str) -> str:
 
 
 def read_view(folder: Path, case: str) -> Snapshot:
+    return _read(folder, case)[1]
+
+
+def _read(folder: Path, case: str) -> tuple[dict[str, Any], Snapshot]:
+    """As it is stored, and decoded."""
     path = view_file(folder, case)
     try:
-        return Snapshot.from_json(_content(folder, case))
+        content = without_version(json.loads(view_json(folder, case)), FORMAT_VERSION, str(path))
+        return content, Snapshot.from_json(content)
     except InputError:
         raise
     except (EOFError, LookupError, OSError, TypeError, ValueError, zlib.error):
         raise InputError(f"{path} is damaged. Remove it, and run the command again.") from None
 
 
-def _content(folder: Path, case: str) -> dict[str, Any]:
-    return without_version(json.loads(view_json(folder, case)), FORMAT_VERSION, str(view_file(folder, case)))
-
-
 def _content_within(window: Window, folder: Path, case: str) -> dict[str, Any] | None:
     """None unless the case has a sound view of this very window."""
     with suppress(InputError):
-        stored = read_view(folder, case).grid
-        if stored.shape == window.grid.shape and np.array_equal(stored.affine, window.grid.affine):
-            return _content(folder, case)
+        content, stored = _read(folder, case)
+        if stored.grid.shape == window.grid.shape and np.array_equal(stored.grid.affine, window.grid.affine):
+            return content
     return None
