@@ -12,6 +12,7 @@ from nnunet_joint.dataset.description import JointDataset
 from nnunet_joint.domain.protocol import Domain
 from nnunet_joint.losses.batch import Batch, Pass
 from nnunet_joint.losses.objectives import Terms
+from nnunet_joint.methods import NO_ADAPTATION
 from nnunet_joint.support.hardware import Precision
 from nnunet_joint.support.parsing import Between, Count, Share
 
@@ -166,4 +167,4 @@ class Method:
     @staticmethod
     def at_prediction(settings: CommonSettings) -> str:
         """The settings that change a result although the weights are the same. Stored results are marked with it."""
-        return "none"
+        return NO_ADAPTATION

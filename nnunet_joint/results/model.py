@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 from nnunet_joint.dataset.description import Grouping
 from nnunet_joint.domain.registry import domain_of
 from nnunet_joint.inference.model_folder import ModelFolder
+from nnunet_joint.methods import NO_ADAPTATION
 from nnunet_joint.support.cores import USING_PYTORCH
 from nnunet_joint.support.files import digest
 
 if TYPE_CHECKING:
     from nnunet_joint.inference.engine import Engine
-
-_NO_ADAPTATION = "none"
 
 
 class ChosenModel:
@@ -49,7 +48,7 @@ class ChosenModel:
         Only a loaded model can tell how it adapts to a case. But one whose files have given the `expected` fingerprint
         without adaptation has a method that never adapts, and need not be loaded.
         """
-        if expected == (plain := self._fingerprint_with(_NO_ADAPTATION)):
+        if expected == (plain := self._fingerprint_with(NO_ADAPTATION)):
             return plain
         return self._fingerprint_with(self.load().adaptation)
 
