@@ -102,6 +102,6 @@ def with_preparation(
 
 def find_one_sided_tissues(dataset: JointDataset, inspections: Mapping[str, Inspection]) -> tuple[str, ...]:
     """The tissues that lie on the same side in every case that has them, whatever their names."""
-    tissues = [name for name, task in dataset.joint.classes.items() if task == "tissue"]
+    tissues = dataset.classes_of("tissue")
     sides = {name: {each.sides[name] for each in inspections.values() if name in each.sides} for name in tissues}
     return tuple(name for name in tissues if sides[name] in ({1}, {-1}))

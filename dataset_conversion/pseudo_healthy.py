@@ -105,11 +105,10 @@ def _describe_source(raw: RawDataset, patients: list[str]) -> Source:
     """A lesion class is absent only if every patient's labels would have shown it."""
     dataset = raw.dataset
     origins = {dataset.source_of(patient) for patient in patients}
-    tissues = [name for name, task in dataset.joint.classes.items() if task == "tissue"]
-    lesions = [name for name, task in dataset.joint.classes.items() if task == "lesion"]
+    lesions = dataset.classes_of("lesion")
     return Source(
         "tissue",
         tuple(name for name in dataset.channels if any(name in origin.modalities for origin in origins)),
-        tuple(tissues),
+        dataset.classes_of("tissue"),
         tuple(name for name in lesions if all(name in (*origin.annotates, *origin.absent) for origin in origins)),
     )

@@ -111,7 +111,7 @@ class FileLabeller:
         self.folder = folder
         self.labels = raw.dataset.labels
         self.description = f"the user's program, in the numbering {numbering}"
-        tissues = [name for name, task in raw.dataset.joint.classes.items() if task == "tissue"]
+        tissues = raw.dataset.classes_of("tissue")
         known: Mapping[str, tuple[int, ...]] = (
             FREESURFER_GROUPINGS[raw.dataset.joint.grouping]
             if numbering == "freesurfer"

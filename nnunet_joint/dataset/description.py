@@ -98,8 +98,12 @@ class JointDataset:
         """Of each of the `measures`, from the number of voxels of each label."""
         return {name: sum(counts[self.labels[each]] for each in own) * voxel_ml for name, own in self.measures.items()}
 
+    def classes_of(self, task: Task) -> tuple[str, ...]:
+        """In the order in which dataset.json lists them, which need not be that of their labels."""
+        return tuple(name for name, kind in self.joint.classes.items() if kind == task)
+
     def labels_of(self, task: Task) -> tuple[int, ...]:
-        return tuple(sorted(self.labels[name] for name, kind in self.joint.classes.items() if kind == task))
+        return tuple(sorted(self.labels[name] for name in self.classes_of(task)))
 
     def source_of(self, case: str) -> Source:
         if case not in self.joint.cases:

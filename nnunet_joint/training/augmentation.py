@@ -141,8 +141,7 @@ class Augmentation:
     def _paint_lesions(self, host: Sample, donor_labels: np.ndarray, rng: np.random.Generator) -> Sample:
         dataset = self.dataset
         lesion = self._lesions_on_tissue(donor_labels, host.labels)
-        names = [name for name, task in dataset.joint.classes.items() if task == "lesion"]
-        masks = {name: lesion & (donor_labels == dataset.labels[name]) for name in names}
+        masks = {name: lesion & (donor_labels == dataset.labels[name]) for name in dataset.classes_of("lesion")}
         images = {
             channel: self.learning.paint_lesion(image, masks, dataset.channels[channel], self.spacing_mm, rng)
             for channel, image in host.images.items()

@@ -45,7 +45,7 @@ def volume_flags(volumes_ml: Mapping[str, float], brain_ml: float, dataset: Join
         for name, (low, high) in limits.items()
         if name in measured and not low <= measured[name] <= high
     ]
-    lesion_ml = sum(volumes_ml[name] for name, task in dataset.joint.classes.items() if task == "lesion")
+    lesion_ml = sum(volumes_ml[name] for name in dataset.classes_of("lesion"))
     if lesion_ml > _MOST_LESION * brain_ml:
         odd.append(f"lesions fill {lesion_ml / brain_ml:.0%} of the brain")
     if odd:

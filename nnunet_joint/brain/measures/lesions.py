@@ -55,7 +55,7 @@ def _border(piece: Piece, labels: np.ndarray, grid: Grid, dataset: JointDataset)
         neighbours = labels[tuple(beyond.T)] * is_inside
         areas_mm2 += np.bincount(neighbours, minlength=classes) * grid.spacing_mm.prod() / grid.spacing_mm[axis]
         is_outer |= ~is_own[neighbours]
-    tissues = (name for name, task in dataset.joint.classes.items() if task == "tissue" and name != OUTER_FLUID)
+    tissues = (name for name in dataset.classes_of("tissue") if name != OUTER_FLUID)
     touched = {name: area for name in tissues if (area := round(areas_mm2[dataset.labels[name]], 2))}
     least = min(_LEAST_MM2, _LEAST_SHARE * sum(touched.values()))
     named = sorted((name for name, area in touched.items() if area >= least), key=lambda name: -touched[name])
