@@ -67,7 +67,7 @@ class Parts:
     def simulated(self) -> None:
         scores = []
         for seed, case in enumerate(self.dataset.controls):
-            scan, reference = self.dataset.make_once(f"patient {seed}", partial(simulate_patient, case, seed))
+            scan, reference = simulate_patient(self.dataset, seed)
             maps = self._predict(case.name, scan, SUBSETS)
             scores.append({subset: score(labels, reference)["tissue"] for subset, labels in maps.items()})
         print(f"Tissue against people's labels on {len(scores)} simulated patients: {_format_means(scores)}")

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
 from fnmatch import fnmatch
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -204,8 +204,8 @@ class Comparison:
     def _simulated_patients(self) -> list[tuple[Scan, np.ndarray, np.ndarray]]:
         """Each test control twice with a displacing tumour: the scan, its reference, and where that is scored."""
         patients = []
-        for seed, case in enumerate(2 * self.dataset.controls):
-            scan, reference = self.dataset.make_once(f"patient {seed}", partial(simulate_patient, case, seed))
+        for seed in range(2 * len(self.dataset.controls)):
+            scan, reference = simulate_patient(self.dataset, seed)
             tumour = lesion_mask(reference)
             near = ndimage.distance_transform_edt(~tumour, scan.grid.spacing_mm) <= _NEAR_MM
             patients.append((scan, reference, near & ~tumour))

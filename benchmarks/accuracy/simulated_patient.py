@@ -1,9 +1,12 @@
 """A control as a hospital's patient with a tumour, by the physics of spin echoes. It shares no code with training."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
 from benchmarks.shared.cases import Case
+from benchmarks.shared.glioma_dataset import GliomaDataset
 from benchmarks.shared.scores import LABELS
 from nnunet_joint.geometry.grid import Grid, resample
 from nnunet_joint.geometry.scan import Scan
@@ -26,7 +29,13 @@ _OEDEMA_MM = 10.0
 _RIM_MM = 3.0
 
 
-def simulate_patient(case: Case, seed: int) -> tuple[Scan, np.ndarray]:
+def simulate_patient(dataset: GliomaDataset, seed: int) -> tuple[Scan, np.ndarray]:
+    """The seeds take the test controls in turn. Each patient is made once, for all benchmarks in the workspace."""
+    controls = dataset.controls
+    return dataset.make_once(f"patient {seed}", partial(_simulate, controls[seed % len(controls)], seed))
+
+
+def _simulate(case: Case, seed: int) -> tuple[Scan, np.ndarray]:
     """Four modalities at 2 mm, and a reference: the displaced tissues, with the whole tumour as oedema."""
     rng = np.random.default_rng(seed)
     control, labels = case.read()
