@@ -28,15 +28,6 @@ from nnunet_joint.support.files import read_json
 _DATASET_ID = 503
 _STOCK_MIRRORINGS = 8
 _TRAINERS = ("nnUNetTrainer", "nnUNetTrainerJSTABL")
-# For a Python that has imported nothing else yet.
-_TIME_HOOK = """
-import os, sys, time
-sys.path.insert(0, sys.argv[1])
-start = time.perf_counter()
-import nnunet_joint.plugin
-nnunet_joint.plugin.install()
-print(1000 * (time.perf_counter() - start))
-"""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -163,7 +154,8 @@ class Parts:
         for program in sorted(Path(installed("nnUNetJoint_predict")).parent.glob("nnUNetJoint_*")):
             seconds = [time_command([program, "--help"], self.workspace.log_file).seconds for _ in range(5)]
             print(f"{program.name} --help: {format_spread(seconds, 2)} s")
-        words = [sys.executable, "-S", "-c", _TIME_HOOK, str(Path(__file__).absolute().parents[2])]
+        here = Path(__file__).absolute()
+        words = [sys.executable, "-S", str(here.with_name("time_hook.py")), str(here.parents[2])]
         print(f"The hook: {format_spread(float(subprocess.check_output(words)) for _ in range(21))} ms")
 
     def _call(self, function: str, *arguments: object, **settings: object) -> tuple[Any, float]:
